@@ -1,0 +1,91 @@
+"""Sample times: their checks, and the steps that fill a gap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from arrival_cost.roots import Array
+
+from .model.model import Model
+
+LONGEST_GAP = 1_000_000
+# How far, in sample times, a discrete-time model's times may lie off its grid.
+GRID_TOLERANCE = 1e-3
+
+
+class Clock:
+    """The time of the latest sample, which the compiled step also advances.
+
+    ``state`` holds that time (NaN before the first), the last time that the user gave, and the samples
+    since. Counting from there keeps rounding from adding up.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._dt, self._continuous = model.dt, model.continuous
+        self.state = np.empty(3)
+        self.reset()
+
+    def reset(self) -> None:
+        """Return to before the first sample."""
+        self.state[:] = np.nan, 0.0, -1.0
+
+    @property
+    def now(self) -> float:
+        """The time of the latest sample."""
+        return float(self.state[0])
+
+    @property
+    def started(self) -> bool:
+        """Whether there has been a sample."""
+        return self.now == self.now
+
+    def upcoming(self, count: int = 1) -> Array:
+        """The times of the next samples, if the user gives none."""
+        return np.asarray(self.state[1] + (self.state[2] + np.arange(1, count + 1)) * self._dt)
+
+    def move(self, t: float, given: bool) -> None:
+        """Record a sample at ``t``."""
+        self.state[:] = (t, t, 0.0) if given else (t, self.state[1], self.state[2] + 1)
+
+    def interval(self, start: float, end: float) -> float:
+        """The length of one step, which is exactly ``dt`` if it differs only by rounding."""
+        regular = not self._continuous or abs(end - start - self._dt) <= 1e-9 * self._dt
+        return self._dt if regular else end - start
+
+    def skipped(self, t: float) -> Iterator[float]:
+        """The times of the absent samples between the latest one and ``t``."""
+        if self.started:
+            start = self.now
+            count = int((t - start) / self._dt + 0.5)
+            yield from (start + k * (t - start) / count for k in range(1, count))
+
+    def check(self, times: Array) -> None:
+        """Raise a ValueError unless ``times`` can follow the latest sample."""
+
+        def refuse(faulty: Array, message: str) -> None:
+            if faulty.any():
+                k = int(faulty.argmax())
+                row = f" in row {k}" if len(times) > 1 else ""
+                raise ValueError(message.format(t=f"t = {times[k]:.12g}{row}", before=f"{before[k]:.12g}"))
+
+        before = np.concatenate([self.state[:1], times[:-1]])[: len(times)]
+        refuse(~np.isfinite(times), "{t} is not a time. Give a finite number.")
+        steps = (times - before) / self._dt
+        refuse(
+            steps <= 0,
+            "Time must advance, but {t} follows t = {before}. Sort the samples, enter a late one with "
+            "amend(t, y), or call reset() to start again.",
+        )
+        refuse(
+            steps > LONGEST_GAP,
+            f"{{t}} is more than {LONGEST_GAP:,} sample times after t = {{before}}. "
+            "Check that t is in the model's time unit, or call reset().",
+        )
+        if not self._continuous:
+            refuse(
+                np.abs(steps - np.maximum(np.round(steps), 1)) > GRID_TOLERANCE,
+                f"{{t}} is off the grid of this discrete-time model: it must follow t = {{before}} by a "
+                f"multiple of dt = {self._dt:g}. Round the times, or write the model with ode=.",
+            )

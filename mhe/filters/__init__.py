@@ -1,0 +1,1 @@
+"""Recursive filters: the baselines that MHE is measured against."""

@@ -1,0 +1,181 @@
+"""A model as numerical maps: the transition between samples and the outputs, with their Jacobians."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from arrival_cost import Map
+from arrival_cost.roots import Array
+
+from ..compiled.stage import Compiled, compile_maps
+from .interpreted import Interpreted
+from .schemes import Scheme
+from .selection import AIM, TOO_COARSE, Selector, relative_error
+
+if TYPE_CHECKING:
+    from ..model.model import Model
+
+# A scheme is chosen again when its error has grown to this many times the aim.
+_SLACK = 30.0
+# A scheme that a transient made finer is reviewed after this many samples.
+_REVIEW_AFTER = 200
+
+
+class IntegrationWarning(UserWarning):
+    """The integration scheme is too coarse for the model."""
+
+
+class _Bound(Map):
+    def __init__(self, batch: Callable[..., Array], tangent: Callable[..., Any], *arguments: Any) -> None:
+        self._batch, self._tangent, self._arguments = batch, tangent, arguments
+
+    def __call__(self, x: Array) -> Array:
+        points = np.ascontiguousarray(x, dtype=float)
+        if points.ndim == 2:
+            return self._batch(points, *self._arguments)
+        return np.asarray(self._batch(points[None], *self._arguments)[0])
+
+    def linearise(self, x: Array) -> tuple[Array, Array]:
+        value, jacobian = self._tangent(np.ascontiguousarray(x, dtype=float), *self._arguments)
+        return value, jacobian
+
+
+def state_scales(model: Model, x: Array, *spreads: Array) -> Array:
+    """Each state's typical size: the model's own, else from ``x`` and the first spread, else the next."""
+    scale = np.maximum(np.abs(x), spreads[0] if spreads else 0.0)
+    lower, upper = model._box(model.states)
+    for fallback in (*spreads[1:], upper - lower, np.ones_like(x)):
+        scale = np.where((scale > 0) & np.isfinite(scale), scale, fallback)
+    return np.array([model.scales.get(name, size) for name, size in zip(model.states, scale, strict=True)])
+
+
+class Dynamics:
+    """The maps of a model near the state ``x``, compiled where possible. It belongs to one thread.
+
+    Attributes:
+        scale: The sizes of the states, then of the algebraic variables.
+        z: Where Newton's method starts for the algebraic variables.
+        watch: The step count, the error at which the scheme is chosen again, and the time of its next
+            review. The compiled step reads this.
+    """
+
+    def __init__(
+        self, model: Model, x: Array, scale: Array, u: Array | None = None, *, compiled: bool = True
+    ) -> None:
+        self.model = model
+        self.z = model._typical(model.algebraics)
+        sizes = [
+            model.scales.get(name, abs(z) or 1.0) for name, z in zip(model.algebraics, self.z, strict=True)
+        ]
+        self.scale = np.concatenate([scale, sizes])
+        self.watch = np.array([1.0, np.inf, np.inf])
+        self._wants_compiled = compiled
+        self._selector = Selector(model, self.scale, self.z)
+        self._method, self._warned = "", False
+        self.maps: Compiled | Interpreted
+
+        x = np.clip(x, *model._box(model.states))
+        u = np.clip(0.0, *model._box(model.inputs)) if u is None else u
+        method, steps = model._integrator
+        scheme = Scheme("rk4" if method == "auto" else method, steps or 1)
+        if model.algebraics:
+            self._size_algebraics(self._selector.maps(scheme.method).algebraics(x, u, 0.0))
+        if steps is None and (chosen := self._selector.choose(x, u, 0.0, model.dt)):
+            scheme = chosen[0]
+        self._first = scheme
+        self.use(scheme)
+        self._initial = self.state()
+
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme in use."""
+        return Scheme(self._method, int(self.watch[0]))
+
+    @property
+    def interpreted(self) -> Interpreted:
+        """The same maps without compiled code, which also give the values inside the steps."""
+        return self._selector.maps(self._method)
+
+    def transition(self, u: Array, t: float, h: float) -> Map:
+        """The map from the state at ``t`` to that at ``t + h``, under the input ``u``."""
+        return _Bound(self.maps.advance, self.maps.advance_jacobian, np.array(u), t, h, self.scheme.steps)
+
+    def outputs(self, u: Array, t: float) -> Map:
+        """The map from the state to the outputs."""
+        return _Bound(self.maps.measure, self.maps.measure_jacobian, np.array(u), t)
+
+    def settle(self, x: Array, u: Array, t: float) -> Array:
+        """The algebraic variables at this point. Later solves start from them."""
+        if not len(self.z):
+            return self.z
+        z = self.maps.algebraics(x, u, t)
+        if np.isfinite(z).all():
+            self.z[:] = z
+        return z
+
+    def use(self, scheme: Scheme) -> None:
+        """Switch to a scheme."""
+        if scheme.method != self._method:
+            compiled = self._wants_compiled and compile_maps(self.model, scheme.method, self.scale, self.z)
+            self.maps = compiled or self._selector.maps(scheme.method)
+            self._method = scheme.method
+        chosen = self.model._integrator.steps is None
+        limit = _SLACK * AIM[scheme.method] if chosen else TOO_COARSE
+        self.watch[:] = scheme.steps, limit if self.model.continuous else np.inf, np.inf
+
+    def review(self, x: Array, u: Array, t: float, h: float) -> None:
+        """Check the scheme on the interval ahead by halving its steps, and refine it or warn if need be."""
+        steps, limit, due = self.watch
+        if t < due:
+            if limit == np.inf:
+                return
+            coarse, fine = (
+                self.maps.advance(x[None], u, t, h, int(count))[0] for count in (steps, 2 * steps)
+            )
+            if relative_error(x, coarse, fine, self.scale[: len(x)]) <= limit:
+                return
+        chosen = self._selector.choose(x, u, t, max(h, self.model.dt))
+        if chosen is None:  # the model itself fails here, which the estimator reports
+            self.use(self._first)
+            return
+        scheme, error = chosen
+        if scheme.method == self._first.method and scheme.steps < self._first.steps:
+            scheme = self._first
+        self.use(scheme)
+        tolerated = error > self.watch[1]
+        if tolerated:
+            self.watch[1] = np.inf
+        if self.model._integrator.steps is None and (tolerated or scheme != self._first):
+            self.watch[2] = t + _REVIEW_AFTER * self.model.dt
+        if error > TOO_COARSE and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The integrator {tuple(scheme)} is too coarse for this model: near t = {t:g} it is off by "
+                f"{error:.2g} of a state's size in one sample. Give more steps or a smaller dt, or leave "
+                "integrator= out.",
+                IntegrationWarning,
+                stacklevel=2,
+            )
+
+    def state(self) -> dict[str, Any]:
+        """All that changes while an estimator runs."""
+        return {"method": np.array(self._method), "watch": self.watch.copy(), "z": self.z.copy()}
+
+    def load(self, state: dict[str, Any] | None = None) -> None:
+        """Return to a `state`, by default the first."""
+        state = state or self._initial
+        self.use(Scheme(str(state["method"]), int(state["watch"][0])))
+        self.watch[:], self.z[:] = state["watch"], state["z"]
+
+    def _size_algebraics(self, z: Array) -> None:
+        nx = len(self.model.states)
+        for k, name in enumerate(self.model.algebraics):
+            if np.isfinite(z[k]):
+                self.z[k] = z[k]
+                # A value that is zero to rounding says nothing about the size.
+                if name not in self.model.scales and abs(z[k]) > 1e-14 * self.scale[nx + k]:
+                    self.scale[nx + k] = abs(z[k])

@@ -1,0 +1,1 @@
+"""Symbolic process models."""

@@ -1,0 +1,89 @@
+"""A model's equations as CasADi functions."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from arrival_cost.roots import Array
+
+
+class Variables(NamedTuple):
+    """The arguments of every equation: states, algebraic variables, inputs, parameters and time."""
+
+    x: Any
+    z: Any
+    u: Any
+    p: Any
+    t: Any
+
+    @classmethod
+    def fresh(cls, nx: int, nz: int, nu: int, n_parameters: int) -> Variables:
+        """New SX symbols. Their names are fixed, so no name of the user's reaches generated code."""
+        sizes = (nx, nz, nu, n_parameters, 1)
+        return cls(*(ca.SX.sym(name, size) for name, size in zip(cls._fields, sizes, strict=True)))
+
+
+class Equations(NamedTuple):
+    """Functions of ``(x, z, u, p, t)``.
+
+    ``rhs`` is the derivative or the next state, ``algebraic`` must be zero, ``constraints`` at most zero.
+    """
+
+    rhs: Any
+    outputs: Any
+    algebraic: Any
+    constraints: Any
+
+    @classmethod
+    def of(cls, variables: Variables, *columns: Any) -> Equations:
+        """Functions from one column of expressions for each field."""
+        functions = []
+        for name, column in zip(cls._fields, columns, strict=True):
+            function = ca.Function(name, list(variables), [ca.densify(column)], {"allow_free": True})
+            if function.has_free():
+                raise ValueError(
+                    f"The model uses symbols that are not its own ({', '.join(function.get_free())}). "
+                    "Take them from x, u and p."
+                )
+            functions.append(function)
+        return cls(*functions)
+
+    def variables(self) -> Variables:
+        """Fresh symbols of the right sizes."""
+        return Variables.fresh(*(self.rhs.size1_in(k) for k in range(4)))
+
+    def guarded(self, lower: Array, upper: Array, point: list[Any]) -> Equations:
+        """The equations, with each state held at a bound beyond which they are undefined.
+
+        Integrator stages, sigma points and particles overstep bounds, and ``sqrt(level)`` must survive
+        that. ``point`` is any argument list inside the bounds.
+        """
+
+        def undefined(index: int, value: float) -> int:
+            x = point[0].copy()
+            x[index] = value
+            return sum(int(np.isnan(function(x, *point[1:]).full()).sum()) for function in self)
+
+        variables = self.variables()
+        held = ca.vertsplit(variables.x)
+        already = undefined(0, point[0][0])
+        for bounds, side, hold in ((lower, 1.0, ca.fmax), (upper, -1.0, ca.fmin)):
+            for index in np.flatnonzero(np.isfinite(bounds)):
+                bound = bounds[index]
+                if undefined(index, bound - 1e-3 * (point[0][index] - bound)) > already:
+                    # Just inside, where the slope of a root is still finite.
+                    held[index] = hold(held[index], bound + side * max(1e-150, 4e-16 * abs(bound)))
+        if all(entry.is_symbolic() for entry in held):
+            return self
+        return Equations.of(variables, *(function(ca.vertcat(*held), *variables[1:]) for function in self))
+
+
+def interior(lower: Array, upper: Array, typical: Array) -> Array:
+    """``typical`` where it lies strictly inside the bounds, else a point that does."""
+    with np.errstate(invalid="ignore"):
+        one_sided = np.where(np.isfinite(lower), lower + np.abs(typical), upper - np.abs(typical))
+        inside = np.where(np.isfinite(upper - lower), lower + 0.43 * (upper - lower), one_sided)
+    return np.where((lower < typical) & (typical < upper), typical, inside)

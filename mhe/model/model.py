@@ -1,0 +1,343 @@
+"""The process model that every estimator, plant and controller shares."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from arrival_cost.roots import Array
+
+from ..arguments import Names, finite, listed, numbers, positive, vector
+from ..integration.schemes import Integrator, parse_integrator
+from .equations import Equations, Variables, interior
+from .linear import linear_arguments
+from .tracing import Equation, Symbols, call, column, expressions, scalars
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+MOST_VARIABLES = 2000
+
+
+class Model:
+    """A process model: ``dx/dt = ode(x, u, p)`` or ``x+ = step(x, u, p)``, with ``y = outputs(x, u, p)``.
+
+    The functions are called once, on symbols. ``x``, ``u`` and ``p`` give them by attribute, name or
+    index, and ``p.t`` is the time. A model is immutable.
+
+    Args:
+        states: The names of the differential states.
+        outputs: A function that returns a dict by output name, or a list of the measured variables' names.
+        ode: The derivatives, as a dict by state name or a sequence. Give this or ``step``.
+        step: The next state, likewise.
+        dt: The nominal sample time. For ``step`` it defaults to 1.
+        inputs: The names of the known inputs.
+        parameters: Named constants, which `with_unknown` can turn into states.
+        bounds: ``(lower, upper)`` by the name of any variable; None leaves a side open.
+        algebraics: The names of algebraic variables, or a dict of first guesses. Their symbols are on ``x``.
+        algebraic: One residual for each algebraic variable, of index 1.
+        constraints: Expressions that must not be positive.
+        scales: Typical sizes by name. Without them, sizes come from an estimator's ``x0`` and ``P0``.
+        integrator: ``"auto"``, ``"rk4"``, ``"radau"`` or ``"backward-euler"``, or a pair such as
+            ``("rk4", 4)`` that also fixes the steps in a sample.
+
+    Example:
+        >>> tank = Model(states=["h"], inputs=["q"], outputs=["h"], dt=1.0,
+        ...              ode=lambda x, u, p: {"h": u.q - 0.1 * np.sqrt(x.h)}, bounds={"h": (0, None)})
+        >>> tank.with_bias("h").states
+        ('h', 'h_bias')
+    """
+
+    states: tuple[str, ...]
+    algebraics: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    parameters: Mapping[str, float]
+    bounds: Mapping[str, tuple[float, float]]
+    scales: Mapping[str, float]
+    dt: float
+    continuous: bool
+    # Nominal values of the states that with_unknown and with_bias appended.
+    unknowns: Mapping[str, float]
+    _guesses: Mapping[str, float]
+    _integrator: Integrator
+    _equations: Equations
+
+    def __init__(
+        self,
+        *,
+        states: Sequence[str],
+        outputs: Equation | Sequence[str],
+        ode: Equation | None = None,
+        step: Equation | None = None,
+        dt: float | None = None,
+        inputs: Sequence[str] = (),
+        parameters: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        algebraics: Sequence[str] | Mapping[str, float] = (),
+        algebraic: Equation | None = None,
+        constraints: Equation | None = None,
+        scales: Mapping[str, float] | None = None,
+        integrator: str | tuple[str, int] = "auto",
+    ) -> None:
+        rhs = ode or step
+        if rhs is None or (ode and step):
+            raise ValueError("Give either ode= (continuous time) or step= (discrete time), and only one.")
+        if ode and dt is None:
+            raise ValueError("A model with ode= needs its nominal sample time. Give dt=.")
+        if not isinstance(parameters or {}, Mapping):
+            raise TypeError('parameters must be a dict of nominal values, such as {"k": 0.16}.')
+        self._set(
+            states=_names(states, "states"),
+            algebraics=_names(algebraics, "algebraics"),
+            inputs=_names(inputs, "inputs"),
+            parameters=_constants(parameters or {}, "parameters"),
+            unknowns={},
+            dt=1.0 if dt is None else positive(dt, "dt"),
+            continuous=ode is not None,
+            _guesses=_constants(algebraics, "algebraics") if isinstance(algebraics, Mapping) else {},
+        )
+        declared = self._declared()
+        for argument, named in (("bounds", bounds), ("scales", scales)):
+            if not isinstance(named or {}, Mapping):
+                raise TypeError(f"{argument} must be a dict by name, not {type(named).__name__}.")
+            for name in named or {}:
+                declared.position(name, argument)
+        self._set(
+            bounds={name: _interval(name, pair) for name, pair in (bounds or {}).items()},
+            scales={name: positive(size, f"scales[{name!r}]") for name, size in (scales or {}).items()},
+            _integrator=parse_integrator(integrator, self.continuous, bool(self.algebraics)),
+        )
+        self._trace(rhs, outputs, algebraic, constraints)
+
+    @classmethod
+    def linear(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        *,
+        dt: float = 1.0,
+        continuous: bool = False,
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        **options: Any,
+    ) -> Model:
+        """``x+ = A x + B u`` (``dx/dt`` if ``continuous``) with ``y = C x + D u``.
+
+        Without ``C`` every state is measured. Names default to x1, u1, y1 and so on. ``options`` are those
+        of `Model`.
+        """
+        return cls(**linear_arguments(A, B, C, D, continuous, states, inputs, outputs), dt=dt, **options)
+
+    def with_unknown(self, *names: str) -> Model:
+        """The model with these parameters appended to its states, so that estimators estimate them."""
+        for name in _names(names, "with_unknown"):
+            Names("parameter", tuple(self.parameters)).position(name, "with_unknown")
+        known = {name: value for name, value in self.parameters.items() if name not in names}
+        return self._extended({name: self.parameters[name] for name in names}, known, {})
+
+    def with_bias(self, *names: str) -> Model:
+        """The model with a state ``<name>_bias`` that adds to each of these outputs or inputs."""
+        for name in _names(names, "with_bias"):
+            Names("signal", self.outputs + self.inputs).position(name, "with_bias")
+        biases = {name: f"{name}_bias" for name in names}
+        return self._extended(dict.fromkeys(biases.values(), 0.0), self.parameters, biases)
+
+    def with_parameters(self, values: Mapping[str, float] | None = None, /, **named: float) -> Model:
+        """The model with other values for some parameters. Nothing is traced or compiled again."""
+        changed = _constants({**(values or {}), **named}, "with_parameters")
+        for name in changed:
+            Names("parameter", tuple(self.parameters)).position(name, "with_parameters")
+        return self._replaced(parameters={**self.parameters, **changed})
+
+    def with_integrator(self, integrator: str | tuple[str, int]) -> Model:
+        """The model with another ``integrator``."""
+        return self._replaced(
+            _integrator=parse_integrator(integrator, self.continuous, bool(self.algebraics))
+        )
+
+    def __repr__(self) -> str:
+        parts = [self._axis(kind) for kind in ("state", "algebraic", "input", "output", "parameter")]
+        time = "continuous" if self.continuous else "discrete"
+        return f"Model({time}, dt={self.dt:g}, {', '.join(str(part) for part in parts if part.names)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A model is immutable. Use with_parameters, with_unknown or with_bias.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: dict(item) if isinstance(item, Mapping) else item for key, item in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Model:
+        return self
+
+    # What follows is for the toolbox's own use.
+
+    def _axis(self, kind: str) -> Names:
+        return Names(kind, tuple(getattr(self, f"{kind}s")))
+
+    def _box(self, names: Iterable[str]) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the named variables."""
+        pairs = np.array([self.bounds.get(name, (-np.inf, np.inf)) for name in names]).reshape(-1, 2)
+        return pairs[:, 0].copy(), pairs[:, 1].copy()
+
+    def _parameter_values(self) -> Array:
+        return np.array(list(self.parameters.values()), dtype=float)
+
+    def _state_vector(self, value: Any, argument: str) -> Array:
+        """A checked state, in which a dict may leave out the unknown parameters and biases."""
+        axis = self._axis("state")
+        return finite(vector(value, axis, argument, self.unknowns), axis, argument)
+
+    def _typical(self, names: Sequence[str], factor: Array | float = 1.0) -> Array:
+        """Some point inside the bounds, for probing the equations and starting Newton's method."""
+        known = {**self.scales, **{name: value for name, value in self.unknowns.items() if value}}
+        point = interior(*self._box(names), np.array([known.get(name, 1.0) for name in names]) * factor)
+        return np.array([self._guesses.get(name, value) for name, value in zip(names, point, strict=True)])
+
+    def _set(self, **fields: Any) -> None:
+        for key, item in fields.items():
+            vars(self)[key] = MappingProxyType(item) if isinstance(item, dict) else item
+
+    def _replaced(self, **fields: Any) -> Model:
+        model = object.__new__(type(self))
+        model._set(**{**vars(self), **fields})
+        return model
+
+    def _declared(self) -> Names:
+        names = _names([*self.states, *self.algebraics, *self.inputs, *self.parameters], "The model")
+        if not self.states:
+            raise ValueError("states is empty. A model needs at least one state.")
+        if "t" in self.parameters:
+            raise ValueError("A parameter cannot be named 't', since p.t is the time. Rename it.")
+        if len(self.states) + len(self.algebraics) > MOST_VARIABLES:
+            raise ValueError(
+                f"The model has {len(self.states) + len(self.algebraics)} states and algebraic variables, "
+                f"and the limit is {MOST_VARIABLES}, since covariances are dense. Use a coarser model."
+            )
+        return Names("variable", names)
+
+    def _trace(
+        self,
+        rhs: Equation,
+        outputs: Equation | Sequence[str],
+        algebraic: Equation | None,
+        constraints: Equation | None,
+    ) -> None:
+        groups = (self.states, self.algebraics, self.inputs, tuple(self.parameters))
+        variables = Variables.fresh(*map(len, groups))
+        x, z, u, p = (
+            {name: v[k] for k, name in enumerate(g)} for g, v in zip(groups, variables, strict=False)
+        )
+        symbols = (Symbols("x", x, z), Symbols("u", u, {}), Symbols("p", p, {"t": variables.t}))
+
+        role = "ode" if self.continuous else "step"
+        dynamics = expressions(call(rhs, role, symbols), role, self._axis("state"))
+        if callable(outputs):
+            measured = call(outputs, "outputs", symbols)
+        else:
+            for name in _names(outputs, "outputs"):
+                Names("state", self.states + self.algebraics).position(name, "outputs")
+            measured = {name: {**x, **z}[name] for name in outputs}
+        if not isinstance(measured, Mapping):
+            measured = {f"y{k + 1}": entry for k, entry in enumerate(scalars(measured, "outputs"))}
+        if not measured:
+            raise ValueError("outputs is empty. A model needs at least one measured output.")
+        self._set(outputs=_names(measured, "outputs"))
+        if shared := set(self.outputs) & set(self.inputs):
+            raise ValueError(f"{listed(shared, repr)} is both an input and an output. Rename the output.")
+        residuals, limits = (
+            column([]) if function is None else expressions(call(function, name, symbols), name)
+            for name, function in (("algebraic", algebraic), ("constraints", constraints))
+        )
+        _check_index(residuals, variables.z, self.algebraics)
+        observed = expressions(measured, "outputs", self._axis("output"))
+        self._finish(Equations.of(variables, dynamics, observed, residuals, limits))
+
+    def _finish(self, equations: Equations) -> None:
+        point = [self._typical(names) for names in (self.states, self.algebraics, self.inputs)]
+        point += [self._parameter_values(), np.ones(1)]
+        self._set(_equations=equations.guarded(*self._box(self.states), point))
+
+    def _extended(self, added: dict[str, float], known: Mapping[str, float], biases: dict[str, str]) -> Model:
+        model = self._replaced(
+            states=self.states + tuple(added), parameters=dict(known), unknowns={**self.unknowns, **added}
+        )
+        model._declared()
+        new = Variables.fresh(len(model.states), len(self.algebraics), len(self.inputs), len(known))
+        symbol = {name: new.x[k] for k, name in enumerate(model.states)}
+        symbol |= {name: new.p[k] for k, name in enumerate(known)}
+
+        def offsets(names: Sequence[str]) -> Any:
+            return column([symbol[biases[name]] if name in biases else 0 for name in names])
+
+        count = len(self.states)
+        parameters = column([symbol[name] for name in self.parameters])
+        old = (new.x[:count], new.z, new.u + offsets(self.inputs), parameters, new.t)
+        rhs, outputs, *rest = (function(*old) for function in self._equations)
+        constant = column([0 if self.continuous else symbol[name] for name in added])
+        model._finish(Equations.of(new, ca.vertcat(rhs, constant), outputs + offsets(self.outputs), *rest))
+        return model
+
+
+def _names(names: Iterable[str], argument: str) -> tuple[str, ...]:
+    if isinstance(names, str | set) or not isinstance(names, Iterable):
+        raise TypeError(f'{argument} must be a list of names, such as ["T", "c"], not {names!r}.')
+    result = tuple(names)
+    if bad := [name for name in result if not isinstance(name, str) or not name.strip()]:
+        raise TypeError(f"{argument} must hold names as text, not {bad[0]!r}.")
+    if repeated := [name for name, count in Counter(result).items() if count > 1]:
+        raise ValueError(f"{argument} has the name {listed(repeated, repr)} twice. Make each name unique.")
+    return result
+
+
+def _constants(values: Mapping[str, float], argument: str) -> dict[str, float]:
+    result = {}
+    for name in _names(values, argument):
+        value = numbers(values[name], f"{argument}[{name!r}]")
+        if value.ndim or not np.isfinite(value):
+            raise ValueError(f"{argument}[{name!r}] must be one finite number, not {values[name]!r}.")
+        result[name] = float(value)
+    return result
+
+
+def _interval(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+        lower, upper = -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds[{name!r}] must be a pair such as (0, None), not {pair!r}.") from None
+    if not (lower <= upper and lower < np.inf and upper > -np.inf):
+        raise ValueError(
+            f"bounds[{name!r}] has its lower bound {lower:g} above its upper bound {upper:g}. "
+            "Give (lower, upper), with None for an open side."
+        )
+    return lower, upper
+
+
+def _check_index(residuals: Any, z: Any, names: tuple[str, ...]) -> None:
+    if residuals.numel() != len(names):
+        raise ValueError(
+            f"The system is not square: algebraic gives {residuals.numel()} residuals for "
+            f"{Names('algebraic variable', names)}. Give one residual each."
+        )
+    if not names:
+        return
+    pattern = ca.jacobian_sparsity(residuals, z)
+    if ca.sprank(pattern) < len(names):
+        *_, columns, _, _, _, coarse = pattern.btf()
+        free = listed((names[k] for k in sorted(columns[: coarse[2]])), repr)
+        raise ValueError(
+            f"The algebraic equations do not determine {free}, so the index is above 1. "
+            "Differentiate the equations that hold only states until an algebraic variable appears."
+        )

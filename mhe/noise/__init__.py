@@ -1,0 +1,1 @@
+"""Noise laws, and their assignment to a model's channels."""
