@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import mhe
@@ -15,10 +16,13 @@ def _rates(x: Any, u: Any, p: Any) -> dict[str, Any]:
     return {"CA": -first, "CB": first - 2 * second, "CC": first + second}
 
 
-def batch_reactor() -> Case:
+def batch_reactor(*, guess: Sequence[float] = (0.0, 0.0, 4.0)) -> Case:
     """Three concentrations (mol/L) from the pressure alone (atm), after a poor guess.
 
     The EKF settles on negative concentrations, while bounds lead MHE to the truth.
+
+    Args:
+        guess: The estimators' ``x0``. The default is Qu's (2009); Rawlings and Mayne (2009) use (1, 0, 4).
     """
     model = mhe.Model(
         states=["CA", "CB", "CC"],
@@ -30,4 +34,4 @@ def batch_reactor() -> Case:
     )
     noise = {"Q": 0.001**2, "R": 0.25**2}
     plant = mhe.Plant(model, x0=[0.5, 0.05, 0.0], Q=noise["Q"], R=noise["R"])
-    return Case(model, plant, {"x0": [0.0, 0.0, 4.0], "P0": 0.5**2, **noise}, length=120)
+    return Case(model, plant, {"x0": list(guess), "P0": 0.5**2, **noise}, length=120)
