@@ -11,7 +11,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
 import mhe
 from arrival_cost.roots import Array
@@ -20,12 +19,14 @@ from mhe.arguments import Names, finite, vector
 from ._signals import Staircase
 from .case import Case
 
+_Rows = Sequence[Sequence[float]]
+
 
 def _names(each_electrode: Sequence[str], shared: Sequence[str]) -> list[str]:
     return [*(f"{name}{k}" for k in (1, 2, 3) for name in each_electrode), *shared]
 
 
-def _bordered(electrode: ArrayLike, right: ArrayLike, below: ArrayLike, corner: ArrayLike) -> Array:
+def _bordered(electrode: _Rows, right: _Rows, below: _Rows, corner: _Rows) -> Array:
     """Three equal electrodes, coupled through the working zone in the last row and column."""
     return np.block(
         [
