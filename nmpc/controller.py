@@ -1,0 +1,259 @@
+"""The nonlinear model predictive controller."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from arrival_cost.roots import Array
+from mhe import Estimate, Model
+from mhe.arguments import Vector, choice, finite, listed, vector, whole
+from mhe.model.model import Bounds
+from mhe.results import named_column
+
+from .goal import Goal
+from .planner import Planner, Situation
+from .signals import Signal, number
+
+
+class ControlWarning(UserWarning):
+    """A solve failed, and the controller applied its previous plan."""
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What a controller intends. ``plan["name"]`` gives a state or an input over the horizon.
+
+    Attributes:
+        model: The model that the names belong to.
+        t: The ``horizon + 1`` times, from now.
+        x: The predicted state at each time. After a failed solve it is NaN beyond the first.
+        u: The input over each interval, disturbances included.
+        reason: Why the solve failed; empty if it did not.
+        solver: ``newton``, ``ipopt`` or ``previous plan``.
+        iterations: The solver's iterations.
+        violation: The largest predicted excess over a soft limit, relative to the variable's size.
+    """
+
+    model: Model
+    t: Array
+    x: Array
+    u: Array
+    reason: str
+    solver: str
+    iterations: int
+    violation: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether the plan is an optimum for the present state."""
+        return not self.reason
+
+    @property
+    def status(self) -> str:
+        """``converged`` or ``degraded``."""
+        return "converged" if self.ok else "degraded"
+
+    def __getitem__(self, name: str) -> Any:
+        return named_column(name, [(self.model.states, self.x), (self.model.inputs, self.u)])
+
+    def __repr__(self) -> str:
+        inputs = listed(f"{name}={u:.6g}" for name, u in zip(self.model.inputs, self.u[0], strict=True))
+        return f"Plan(t={self.t[0]:g}, {inputs}, {self.status}{self.reason and ': '}{self.reason})"
+
+
+class NMPC:
+    """Tracks set-points on a `mhe.Model`. At each sample it minimises, over the inputs,
+
+        sum(k = 1..horizon) weights * (y[k] - setpoints[k])**2
+        + sum(k = 0..control_horizon - 1) move_weights * (u[k] - u[k - 1])**2
+
+    where ``y[k]`` is a controlled variable at sample ``k``, under the input ``u[k - 1]`` that led there.
+    Unknown parameters and biases of the model stay at their estimates, which removes offset.
+
+    Args:
+        model: The prediction model.
+        horizon: The number of intervals predicted.
+        setpoints: By the name of a state, algebraic variable, output or input: a number, a dict
+            ``{start time: value}`` or a function of time. The controller sees changes ahead.
+        weights: On the squared errors, by name; 1 where left out.
+        move_weights: On the squared moves, by input; 0 where left out.
+        control_horizon: The number of moves, after which the input holds. By default ``horizon``.
+        terminal_weights: What replaces ``weights`` at the last sample: a dict, or a matrix over the states.
+        bounds: ``(lower, upper)`` by name, in place of the model's own. Inputs' bounds are hard. All others
+            are soft, as are the model's ``constraints``.
+        rate_bounds: By input, the largest move in one sample, or ``(fall, rise)`` such as ``(-1, 2)``.
+        disturbances: The inputs that are measured and not manipulated, with values like ``setpoints``.
+        u0: The input before the first step. Without it, the first move is free of cost and rate bounds.
+        penalty: The price of exceeding a soft limit by the variable's size, where missing the weightiest
+            set-point by its size costs 1.
+        solver: ``"auto"`` tries Newton's method from the last plan before Ipopt; ``"ipopt"`` does not.
+        max_iterations: Ipopt's limit.
+
+    Attributes:
+        plan: The latest `Plan`, or None before the first step.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        horizon: int,
+        setpoints: Mapping[str, Signal],
+        weights: Mapping[str, float] | None = None,
+        move_weights: Mapping[str, float] | None = None,
+        control_horizon: int | None = None,
+        terminal_weights: Vector | None = None,
+        bounds: Bounds | None = None,
+        rate_bounds: Mapping[str, float | tuple[float | None, float | None]] | None = None,
+        disturbances: Mapping[str, Signal] | None = None,
+        u0: Vector | None = None,
+        penalty: float = 1e3,
+        solver: str = "auto",
+        max_iterations: int = 300,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"The first argument must be an mhe.Model, not {type(model).__name__}.")
+        self.model = model
+        self._goal = Goal(
+            model,
+            horizon,
+            control_horizon,
+            setpoints,
+            weights,
+            move_weights,
+            terminal_weights,
+            bounds,
+            rate_bounds,
+            disturbances,
+            penalty,
+        )
+        self._u0 = None if u0 is None else self._manipulated(u0, "u0")
+        self._solving = (
+            choice(solver, "solver", ("auto", "ipopt")) == "auto",
+            whole(max_iterations, "max_iterations", 1, 1_000_000),
+        )
+        self._planner = Planner(self._goal, *self._solving)
+        self.reset()
+
+    def step(
+        self,
+        x: Vector | Estimate,
+        *,
+        t: float | None = None,
+        setpoints: Mapping[str, Signal] | None = None,
+        disturbances: Mapping[str, Signal] | None = None,
+        applied: Vector | None = None,
+    ) -> Array:
+        """The input to apply now, in the model's order with the disturbances included.
+
+        If the solve fails, this is the previous plan's input for now, `plan` says why, and a
+        `ControlWarning` is given.
+
+        Args:
+            x: The state, or an estimate. From an estimate the controller takes, by name, its model's states
+                and any of its parameters.
+            t: The time. Without it, an estimate's own, else time starts at 0 and advances by ``dt``.
+            setpoints: New set-points, which hold until changed.
+            disturbances: New values or forecasts of the disturbances, which hold until changed.
+            applied: The input that the plant last had, if not the one that was returned.
+        """
+        plan = self._step(x, t, setpoints, disturbances, applied)
+        if not plan.ok:
+            warnings.warn(f"At t = {plan.t[0]:g}, {plan.reason}.", ControlWarning, stacklevel=2)
+        return np.array(plan.u[0])
+
+    def reset(self) -> None:
+        """Return to before the first step, with the set-points and disturbances given at construction."""
+        self.plan: Plan | None = None
+        self._setpoints, self._disturbances = self._goal.setpoints, self._goal.disturbances
+        self._planner.reset()
+
+    def __repr__(self) -> str:
+        goal = self._goal
+        return (
+            f"NMPC(horizon={goal.horizon}, control_horizon={goal.control_horizon}, "
+            f"controls {listed(goal.setpoints.names)} with {listed(goal.inputs.names)})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_planner"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._planner = Planner(self._goal, *self._solving)
+
+    # What follows is for the toolbox's own use.
+
+    def _setup(self) -> list[Any]:
+        """All that decides a run from `reset`."""
+        return [self._goal, self._u0, self._solving]
+
+    def _step(
+        self,
+        x: Vector | Estimate,
+        t: float | None = None,
+        setpoints: Mapping[str, Signal] | None = None,
+        disturbances: Mapping[str, Signal] | None = None,
+        applied: Vector | None = None,
+    ) -> Plan:
+        goal, dt, last = self._goal, self.model.dt, self.plan
+        state, parameters = self._state(x)
+        if t is None:
+            t = x.t if isinstance(x, Estimate) else last.t[1] if last else 0.0
+        times = number(t, "t") + dt * np.arange(goal.horizon + 1)
+        previous = last.u[0, goal.moved] if last else self._u0
+        if applied is not None:
+            previous = self._manipulated(applied, "applied")
+        signals = self._setpoints.changed(setpoints), self._disturbances.changed(disturbances)
+        targets, forecast = signals[0].at(times[1:]), signals[1].at(times[:-1])
+        self._setpoints, self._disturbances = signals
+
+        elapsed = int(np.clip(round((times[0] - last.t[0]) / dt), 0, goal.horizon)) if last else 0
+        course = self._planner.plan(
+            Situation(times[0], state, parameters, previous, targets, forecast), elapsed
+        )
+        solver, reason, violation = course.solution.solver, course.solution.failure, course.violation
+        xs, us = np.tile(state, (len(times), 1)), np.empty((goal.horizon, len(self.model.inputs)))
+        if not reason:
+            xs[1:, : goal.nx], moves = course.x, course.u
+        else:
+            xs[1:], solver, violation = np.nan, "previous plan", np.nan
+            if last:
+                moves = last.u[np.minimum(np.arange(goal.horizon) + elapsed, goal.horizon - 1)][:, goal.moved]
+                reason += ", so the previous plan was applied"
+            else:
+                held = self._planner.resting_input(targets[0]) if previous is None else previous
+                moves = np.tile(held, (goal.horizon, 1))
+                reason += ", and with no previous plan the starting input was applied"
+        moves = np.clip(moves, goal.lower, goal.upper)
+        if previous is not None:
+            moves[0] = np.clip(moves[0], previous + goal.fall, previous + goal.rise)
+        us[:, goal.moved], us[:, goal.measured] = moves, forecast
+        self.plan = Plan(self.model, times, xs, us, reason, solver, course.solution.iterations, violation)
+        return self.plan
+
+    def _state(self, x: Vector | Estimate) -> tuple[Array, Array]:
+        """The state and the parameters to predict with."""
+        model = self.model
+        if not isinstance(x, Estimate):
+            return model._state_vector(x, "x"), model._parameter_values()
+        known = {**x.model.parameters, **dict(zip(x.model.states, x.x.tolist(), strict=True))}
+        state = model._state_vector(
+            {name: known[name] for name in model.states if name in known}, "The estimate"
+        )
+        estimated = [known[name] if name in x.model.states else p for name, p in model.parameters.items()]
+        return state, np.array(estimated)
+
+    def _manipulated(self, u: Vector, argument: str) -> Array:
+        """The manipulated inputs, within their bounds, from those alone or from all the inputs."""
+        goal, axis = self._goal, self.model._axis("input")
+        if not isinstance(u, Mapping) and np.size(u) == len(goal.moved):
+            values = vector(u, goal.inputs, argument)
+        else:
+            values = vector(u, axis, argument, dict.fromkeys(goal.disturbances.names, 0.0))[goal.moved]
+        return np.asarray(np.clip(finite(values, goal.inputs, argument), goal.lower, goal.upper))

@@ -1,0 +1,189 @@
+"""One interval of the control problem, of which the horizon is a chain.
+
+A stage's *window* of variables starts with the previous input and state, and ends with its own input and
+next state, so neighbouring windows overlap and the whole problem is banded. Every inequality is a bound on
+a variable. Scales are data, so a stage is built once for each integration scheme.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from arrival_cost.roots import Array
+from mhe.integration.calls import Buffered
+from mhe.integration.schemes import Scheme, whole_interval
+
+from .goal import Goal
+
+
+class Fields:
+    """Named runs of a vector: their symbols, and their places as ``fields[name]``."""
+
+    def __init__(self, **sizes: int) -> None:
+        ends = np.cumsum(list(sizes.values())).tolist()
+        self._places = {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
+        self.size: int = ends[-1]
+
+    def __getitem__(self, name: str) -> slice:
+        return self._places[name]
+
+    def split(self, column: Any) -> dict[str, Any]:
+        """The parts of a CasADi column, by name."""
+        offsets = [0, *(place.stop for place in self._places.values())]
+        return dict(zip(self._places, ca.vertsplit(column, offsets), strict=True))
+
+
+class Stage:
+    """The cost and the residuals of a stage, as functions of its scaled window and its data.
+
+    Attributes:
+        window: The variables. A limit ``g <= 0`` is ``g + margin - excess = 0``, both parts non-negative.
+        data: What a stage is given: ``last`` is 1 in the final stage, and ``moves`` is 0 where the move is
+            free of cost. ``scale`` multiplies the window, ``rows`` the residuals and ``gain`` the cost.
+        shared: How many variables a window has in common with the next.
+        index: For each stage, where its window lies in the vector of all variables.
+    """
+
+    def __init__(self, goal: Goal, scheme: Scheme) -> None:
+        self.goal, self.scheme = goal, scheme
+        model, equations = goal.model, goal.model._equations
+        nx, nu, nz = goal.nx, len(goal.moved), len(model.algebraics)
+        self._interval = whole_interval(equations, scheme)
+        at_end, at_start = self._placed_limits()
+        self._limit_count = count = len(at_end) + len(at_start)
+        inner = scheme.points * scheme.steps * (nx + nz) if scheme.points else nz
+        self.window = Fields(
+            u_before=nu, x_before=nx, move=nu, inner=inner, z=nz, margin=count, excess=count, u=nu, x=nx
+        )
+        self.shared, self.row_count = nu + nx, nu + inner + nx + nz + count
+        self.data = Fields(
+            t=1,
+            last=1,
+            moves=1,
+            gain=1,
+            target=len(goal.setpoints.names),
+            disturbance=len(goal.measured),
+            unknown=len(model.unknowns),
+            p=len(model.parameters),
+            scale=self.window.size,
+            rows=self.row_count,
+        )
+        stride = self.window.size - self.shared
+        self.index = stride * np.arange(goal.horizon)[:, None] + np.arange(self.window.size)
+        self.size = stride * goal.horizon + self.shared
+        self._build(at_end, at_start)
+
+    def _placed_limits(self) -> tuple[list[int], list[int]]:
+        """Which limits hold at a stage's end, and which at its start: those that tie the input to a state."""
+        x, z, u, *_ = variables = self.goal.model._equations.variables()
+        limits = self.goal.expressions(*variables)[1]
+        early = [
+            k
+            for k, limit in enumerate(limits.nz)
+            if ca.depends_on(limit, u) and ca.depends_on(limit, x) and not ca.depends_on(limit, z)
+        ]
+        return [k for k in range(limits.numel()) if k not in early], early
+
+    def _build(self, at_end: list[int], at_start: list[int]) -> None:
+        goal, model = self.goal, self.goal.model
+        self._symbols = window, data = (
+            ca.SX.sym("window", self.window.size),
+            ca.SX.sym("data", self.data.size),
+        )
+        given = self.data.split(data)
+        scaled, v = self.window.split(window), self.window.split(window * given["scale"])
+        u = ca.SX(len(model.inputs), 1)
+        for place, entry in zip(
+            goal.moved + goal.measured, ca.vertcat(v["u"], given["disturbance"]).nz, strict=True
+        ):
+            u[place] = entry
+        start, end = (ca.vertcat(v[name], given["unknown"]) for name in ("x_before", "x"))
+        self._start = (start, u, given["p"], given["t"], model.dt)
+        reached, implicit = self._integrate(v["inner"], given["unknown"])
+
+        after = (end, v["z"], u, given["p"], given["t"] + model.dt)
+        controlled, late = goal.expressions(*after)
+        early = goal.expressions(start, v["z"], u, given["p"], given["t"])[1]
+        limits = ca.vertcat(ca.SX(0, 1), *(late[k] for k in at_end), *(early[k] for k in at_start))
+        residuals = given["rows"] * ca.vertcat(
+            v["u_before"] + v["move"] - v["u"],
+            implicit,
+            reached - v["x"],
+            model._equations.algebraic(*after),
+            limits + v["margin"] - v["excess"],
+        )
+        error = controlled - given["target"]
+        running, final = (
+            ca.bilin(ca.sparsify(ca.DM(w)), error) for w in (np.diag(goal.weights), goal.terminal)
+        )
+        moving = given["moves"] * ca.dot(ca.DM(goal.move_weights), v["move"] ** 2)
+        cost = given["gain"] * ((1 - given["last"]) * running + given["last"] * final + moving)
+        # Linear, so that a limit that can be met is met exactly.
+        cost += goal.penalty * (ca.sum1(scaled["excess"]) + ca.sumsqr(scaled["excess"]))
+        self.function = ca.Function("stage", [window, data], [cost, ca.densify(residuals)])
+        self._watched = (controlled, limits, residuals)
+
+    def _integrate(self, inner: Any, unknown: Any) -> tuple[Any, Any]:
+        """The next state and the scheme's residuals, with the constant states taken out of both."""
+        start, *rest = self._start
+        nx, nodes = self.goal.nx, self.scheme.points * self.scheme.steps
+        if not nodes:
+            reached, residuals = self._interval(start, inner, *rest)
+            return reached[:nx], residuals
+        parts = ca.vertsplit(inner, inner.numel() // nodes)
+        full = ca.vertcat(*(ca.vertcat(part[:nx, :], unknown, part[nx:, :]) for part in parts))
+        reached, residuals = self._interval(start, full, *rest)
+        width = full.numel() // nodes
+        kept = [k for k in range(full.numel()) if not nx <= k % width < start.numel()]
+        return reached[:nx], residuals[kept]
+
+    def mapped(self, name: str, results: list[Any], *extra: Any) -> Buffered:
+        """Expressions of a stage's symbols, as a function of a row for each stage."""
+        dense = [ca.densify(result.T) for result in results]
+        return Buffered(ca.Function(name, [*self._symbols, *extra], dense).map(self.goal.horizon))
+
+    @cached_property
+    def derivatives(self) -> Buffered:
+        """``(windows, data, multipliers)`` to the Lagrangian's gradient and Hessian, residuals and Jacobian."""
+        window, multipliers = self._symbols[0], ca.SX.sym("multipliers", self.row_count)
+        cost, residuals = self.function(*self._symbols)
+        hessian, gradient = ca.hessian(cost + ca.dot(multipliers, residuals), window)
+        results = [gradient, hessian, residuals, ca.jacobian(residuals, window)]
+        return self.mapped("derivatives", results, multipliers)
+
+    def sensitivities(self, windows: Array, data: Array) -> list[Array]:
+        """The largest scaled slope of each controlled variable, limit and residual; 1 where there is none."""
+        slopes = [part.reshape(len(data), -1) for part in self._slopes(windows.ravel(), data.ravel())]
+        largest = [np.where(np.isfinite(part), part, 0.0).max(axis=0) for part in slopes]
+        return [np.where(part > 0, part, 1.0) for part in largest]
+
+    def limits(self, windows: Array, data: Array) -> Array:
+        """Each stage's limits, in their own units."""
+        return self._limits(windows.ravel(), data.ravel())[0].reshape(len(data), self._limit_count)
+
+    def integration_error(self, windows: Array, data: Array) -> float:
+        """How far an explicit scheme's states are from those of twice the steps, relative to their scales."""
+        error = np.abs(self._refined(windows.ravel(), data.ravel())[0]).max()
+        return float(error) if np.isfinite(error) else np.inf
+
+    @cached_property
+    def _slopes(self) -> Buffered:
+        slopes = [ca.fabs(ca.jacobian(part, self._symbols[0])) for part in self._watched]
+        largest = [[ca.mmax(row) for row in ca.vertsplit(part)] if part.numel() else [] for part in slopes]
+        return self.mapped("slopes", [ca.vertcat(ca.SX(0, 1), *part) for part in largest])
+
+    @cached_property
+    def _limits(self) -> Buffered:
+        return self.mapped("limits", [self._watched[1]])
+
+    @cached_property
+    def _refined(self) -> Buffered:
+        window, data = self._symbols
+        finer = whole_interval(self.goal.model._equations, Scheme("rk4", 2 * self.scheme.steps))
+        reached = finer(self._start[0], ca.SX(0, 1), *self._start[1:])[0][: self.goal.nx]
+        place = self.window["x"]
+        return self.mapped("refined", [reached / data[self.data["scale"]][place] - window[place]])
