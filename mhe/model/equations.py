@@ -71,7 +71,7 @@ class Equations(NamedTuple):
         held = ca.vertsplit(variables.x)
         already = undefined(0, point[0][0])
         for bounds, side, hold in ((lower, 1.0, ca.fmax), (upper, -1.0, ca.fmin)):
-            for index in np.flatnonzero(np.isfinite(bounds)):
+            for index in np.flatnonzero(np.isfinite(bounds)).tolist():
                 bound = bounds[index]
                 if undefined(index, bound - 1e-3 * (point[0][index] - bound)) > already:
                     # Just inside, where the slope of a root is still finite.

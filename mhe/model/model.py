@@ -15,8 +15,10 @@ from arrival_cost.roots import Array
 
 from ..arguments import Names, finite, listed, numbers, positive, vector
 from ..integration.schemes import Integrator, parse_integrator
+from .casadi_import import casadi_arguments
 from .equations import Equations, Variables, interior
 from .linear import linear_arguments
+from .structure import Structure
 from .tracing import Equation, Symbols, call, column, expressions, scalars
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -79,19 +81,20 @@ class Model:
         inputs: Sequence[str] = (),
         parameters: Mapping[str, float] | None = None,
         bounds: Bounds | None = None,
-        algebraics: Sequence[str] | Mapping[str, float] = (),
+        algebraics: Sequence[str] | Mapping[str, float | None] = (),
         algebraic: Equation | None = None,
         constraints: Equation | None = None,
         scales: Mapping[str, float] | None = None,
         integrator: str | tuple[str, int] = "auto",
     ) -> None:
-        rhs = ode or step
-        if rhs is None or (ode and step):
+        rhs = step if ode is None else ode
+        if rhs is None or (ode is not None and step is not None):
             raise ValueError("Give either ode= (continuous time) or step= (discrete time), and only one.")
-        if ode and dt is None:
+        if ode is not None and dt is None:
             raise ValueError("A model with ode= needs its nominal sample time. Give dt=.")
-        if not isinstance(parameters or {}, Mapping):
+        if not isinstance(parameters, Mapping | None):
             raise TypeError('parameters must be a dict of nominal values, such as {"k": 0.16}.')
+        guesses = algebraics if isinstance(algebraics, Mapping) else {}
         self._set(
             states=_names(states, "states"),
             algebraics=_names(algebraics, "algebraics"),
@@ -100,11 +103,11 @@ class Model:
             unknowns={},
             dt=1.0 if dt is None else positive(dt, "dt"),
             continuous=ode is not None,
-            _guesses=_constants(algebraics, "algebraics") if isinstance(algebraics, Mapping) else {},
+            _guesses=_constants({k: v for k, v in guesses.items() if v is not None}, "algebraics"),
         )
         declared = self._declared()
         for argument, named in (("bounds", bounds), ("scales", scales)):
-            if not isinstance(named or {}, Mapping):
+            if not isinstance(named, Mapping | None):
                 raise TypeError(f"{argument} must be a dict by name, not {type(named).__name__}.")
             for name in named or {}:
                 declared.position(name, argument)
@@ -136,6 +139,64 @@ class Model:
         of `Model`.
         """
         return cls(**linear_arguments(A, B, C, D, continuous, states, inputs, outputs), dt=dt, **options)
+
+    @classmethod
+    def from_casadi(
+        cls,
+        x: Any = None,
+        *,
+        outputs: Any,
+        ode: Any = None,
+        step: Any = None,
+        u: Any = None,
+        p: Any = None,
+        z: Any = None,
+        t: Any = None,
+        alg: Any = None,
+        constraints: Any = None,
+        **options: Any,
+    ) -> Model:
+        """A model from SX or MX expressions, or from CasADi Functions.
+
+        Args:
+            x: The symbols of the states, as a vector or a list; likewise ``u``, ``p``, the algebraic
+                variables ``z`` and the time ``t``. Functions need no symbols if ``options`` give the names.
+            outputs: Expressions, a dict of them by name, a Function, or a list of variables' names.
+            ode: Expressions or a Function; likewise ``step``, the residuals ``alg`` and ``constraints``.
+                A Function takes those of ``(x, z, u, p, t)`` that the model has, or inputs so named.
+            options: Those of `Model`. ``states``, ``inputs`` and ``algebraics`` default to the symbols'
+                names, and ``parameters`` gives the values of ``p`` as a dict or a list.
+        """
+        equations = {"ode": ode, "step": step, "outputs": outputs, "constraints": constraints}
+        equations["algebraic"] = options.get("algebraic") if alg is None else alg
+        return cls(**casadi_arguments({"x": x, "z": z, "u": u, "p": p, "t": t}, equations, options))
+
+    @classmethod
+    def from_pyomo(cls, m: Any, *, inputs: Any = (), outputs: Any, dt: float, **options: Any) -> Model:
+        """A model from an undiscretised ``pyomo.dae`` model, which is left unchanged.
+
+        Names are Pyomo's without the time index, such as ``tank.c[A]``. Mutable parameters and fixed
+        variables become parameters.
+
+        Args:
+            m: A concrete model, or a block of one.
+            inputs: Variables or parameters: components, members, slices, references or names. A dict
+                renames them.
+            outputs: The same, or named expressions. A dict may also hold expressions and rules of ``(m, t)``.
+            dt: The nominal sample time.
+            options: Those of `Model`. ``bounds``, ``parameters`` and the guesses in ``algebraics`` override
+                Pyomo's by name, and ``constraints`` add to Pyomo's.
+        """
+        try:
+            import pyomo.environ  # noqa: F401
+        except ImportError as error:
+            raise ImportError(
+                'from_pyomo needs Pyomo. Run pip install ".[pyomo]" in the checkout of mhe-toolbox, '
+                "or pip install pyomo."
+            ) from error
+        from .pyomo_import import pyomo_arguments
+
+        return cls(**pyomo_arguments(m, inputs, outputs, options), dt=dt)
 
     def with_unknown(self, *names: str) -> Model:
         """The model with these parameters appended to its states, so that estimators estimate them."""
@@ -171,6 +232,9 @@ class Model:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A model is immutable. Use with_parameters, with_unknown or with_bias.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: dict(item) if isinstance(item, Mapping) else item for key, item in vars(self).items()}
@@ -260,7 +324,7 @@ class Model:
             column([]) if function is None else expressions(call(function, name, symbols), name)
             for name, function in (("algebraic", algebraic), ("constraints", constraints))
         )
-        _check_index(residuals, variables.z, self.algebraics)
+        _check_index(residuals, variables, self.algebraics, self._parameter_values())
         observed = expressions(measured, "outputs", self._axis("output"))
         self._finish(Equations.of(variables, dynamics, observed, residuals, limits))
 
@@ -317,6 +381,8 @@ def _interval(name: str, pair: Any) -> tuple[float, float]:
         lower, upper = -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
     except (TypeError, ValueError):
         raise ValueError(f"bounds[{name!r}] must be a pair such as (0, None), not {pair!r}.") from None
+    if np.isnan([lower, upper]).any():
+        raise ValueError(f"bounds[{name!r}] holds NaN. Give None for an open side.")
     if not (lower <= upper and lower < np.inf and upper > -np.inf):
         raise ValueError(
             f"bounds[{name!r}] has its lower bound {lower:g} above its upper bound {upper:g}. "
@@ -325,19 +391,16 @@ def _interval(name: str, pair: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def _check_index(residuals: Any, z: Any, names: tuple[str, ...]) -> None:
+def _check_index(residuals: Any, variables: Variables, names: tuple[str, ...], p: Array) -> None:
     if residuals.numel() != len(names):
         raise ValueError(
             f"The system is not square: algebraic gives {residuals.numel()} residuals for "
             f"{Names('algebraic variable', names)}. Give one residual each."
         )
-    if not names:
-        return
-    pattern = ca.jacobian_sparsity(residuals, z)
-    if ca.sprank(pattern) < len(names):
-        *_, columns, _, _, _, coarse = pattern.btf()
-        free = listed((names[k] for k in sorted(columns[: coarse[2]])), repr)
+    if names and (defect := Structure(residuals, variables.z).defect(variables.p, p)):
+        free = listed((names[k] for k in defect.unknowns), repr)
         raise ValueError(
-            f"The algebraic equations do not determine {free}, so the index is above 1. "
-            "Differentiate the equations that hold only states until an algebraic variable appears."
+            f"The algebraic equations do not determine {free}, so the index is above 1 (see residual "
+            f"{listed(defect.equations)}, counting from 0). Differentiate the equations that hold only "
+            "states until an algebraic variable appears."
         )

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import ast
+import linecache
 import math
+import os
+import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
+from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -16,11 +21,19 @@ from ..arguments import Names, listed
 Equation = Callable[[Any, Any, Any], Any]
 
 
+_LIBRARIES = tuple(os.path.dirname(module.__file__ or "") + os.sep for module in (ca, np))
+_TRACING = threading.RLock()
+
+
 class _UnknownName(AttributeError):
     pass
 
 
-class Symbols:
+class _NotANumber(TypeError):
+    pass
+
+
+class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
     """The ``x``, ``u`` or ``p`` of a model function: symbols by attribute, name or index."""
 
     def __init__(self, letter: str, ordered: Mapping[str, Any], by_name_only: Mapping[str, Any]) -> None:
@@ -52,8 +65,15 @@ class Symbols:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return self.__ordered.copy()
 
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        arguments = (np.array(entry) if isinstance(entry, Symbols) else entry for entry in inputs)
+        return getattr(ufunc, method)(*arguments, **options)
+
     def __SX__(self) -> Any:
         return column(self.__ordered)
+
+
+_COLLECTIONS = (Symbols, list, tuple, ValuesView)
 
 
 def column(expressions: Any) -> Any:
@@ -64,37 +84,94 @@ def column(expressions: Any) -> Any:
 def call(function: Equation, role: str, symbols: Sequence[Symbols]) -> Any:
     """What ``function(x, u, p)`` returns, with failures explained."""
     if not callable(function):
-        raise TypeError(f"{role} must be a function of (x, u, p), not {type(function).__name__}.")
+        hint = " Give CasADi expressions to Model.from_casadi." * isinstance(function, ca.SX | ca.MX)
+        raise TypeError(f"{role} must be a function of (x, u, p), not {type(function).__name__}.{hint}")
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
-            return function(*symbols)
+        with _guarded():
+            result = function(*symbols)
+            return list(result) if isinstance(result, Iterator) else result
     except Exception as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_library(frame)]
-        place = f" at `{frames[-1].line}`" if frames and frames[-1].line else ""
-        raise ValueError(f"{role} failed{place}: {_explained(error)}.") from error
+        raise ValueError(_explained(error, role, symbols)) from error
+
+
+@contextmanager
+def _guarded() -> Iterator[None]:
+    """Quiet NumPy functions, and ``float(symbol)`` as an error in this thread.
+
+    CasADi makes it NaN, which ``max(0, math.exp(x))`` would turn into a plausible constant.
+    """
+    thread = threading.get_ident()
+
+    def refusing(value: Any) -> float:
+        if threading.get_ident() == thread and not value.is_constant():
+            raise _NotANumber(value)
+        return float(original(value))
+
+    with _TRACING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
+        original, ca.SX.__float__ = ca.SX.__float__, refusing
+        try:
+            yield
+        finally:
+            ca.SX.__float__ = original
+
+
+def _explained(error: Exception, role: str, symbols: Sequence[Symbols]) -> str:
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_library(frame)]
+    culprit = None
+    # NumPy wraps the error when a symbol is stored in an array of floats.
+    if refused := next((e for e in (error, error.__cause__) if isinstance(e, _NotANumber)), None):
+        culprit = refused.args[0]
+        reason = (
+            "math.exp, math.sqrt, float() and arrays of floats cannot take a symbol. "
+            "Use NumPy's or CasADi's function, such as np.exp, and collect results in a list or a dict"
+        )
+    elif "truth value" in str(error):
+        culprit = list(traceback.walk_tb(error.__traceback__))[-1][0].f_locals.get("self")
+        reason = (
+            "a Python `if` cannot branch on a symbol. Use casadi.if_else(condition, a, b). "
+            "For min and max, use casadi.fmin and casadi.fmax"
+        )
+    elif isinstance(error, _UnknownName):
+        reason = str(error)
+    elif isinstance(error, TypeError) and "positional argument" in str(error) and not frames:
+        reason = f"{error}. Model functions take (x, u, p), even without inputs or parameters"
+    else:
+        reason = f"{type(error).__name__}: {error}".rstrip(".")
+    subject = next(filter(None, map(_entry_at, frames)), None) or _names_in(culprit, symbols)
+    place = f" The line is `{frames[-1].line}`." if frames and frames[-1].line else ""
+    return f"{role} failed{subject and ' for '}{subject}: {reason}.{place}"
 
 
 def _is_library(frame: traceback.FrameSummary) -> bool:
-    return frame.filename == __file__ or "site-packages" in frame.filename
+    return frame.filename == __file__ or frame.filename.startswith(_LIBRARIES)
 
 
-def _explained(error: Exception) -> str:
-    if "truth value" in str(error):
-        return (
-            "a Python `if`, `min` or `max` cannot branch on a symbol. "
-            "Use casadi.if_else(condition, a, b), casadi.fmin or casadi.fmax"
-        )
-    if isinstance(error, _UnknownName):
-        return str(error)
-    if isinstance(error, TypeError) and "positional argument" in str(error):
-        return f"{error}. Model functions take (x, u, p), even without inputs or parameters"
-    return f"{type(error).__name__}: {error}".rstrip(".")
+def _entry_at(frame: traceback.FrameSummary) -> str | None:
+    """The key of the dict entry, in the source, that a frame was evaluating."""
+    try:
+        source = ast.parse("".join(linecache.getlines(frame.filename)))
+    except SyntaxError:
+        return None
+    place, keys = (frame.lineno or 0, frame.colno or 0), []
+    for node in ast.walk(source):
+        for key, value in zip(node.keys, node.values, strict=True) if isinstance(node, ast.Dict) else ():
+            if (value.lineno, value.col_offset) <= place < (value.end_lineno or 0, value.end_col_offset or 0):
+                is_entry = isinstance(key, ast.Constant) and not isinstance(value, ast.Lambda)
+                keys.append(ast.unparse(key) if key and is_entry else None)
+    return keys[-1] if keys else None
+
+
+def _names_in(expression: Any, symbols: Sequence[Symbols]) -> str:
+    if not isinstance(expression, ca.SX):
+        return ""
+    named = (pair for group in symbols for pair in vars(group)["_Symbols__named"].items())
+    return listed((name for name, symbol in named if ca.depends_on(expression, symbol)), repr)
 
 
 def scalars(value: Any, role: str) -> list[Any]:
     """The scalar expressions in an expression, a vector or a nested sequence of them."""
-    if isinstance(value, Symbols | list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+    if isinstance(value, _COLLECTIONS) or (isinstance(value, np.ndarray) and value.ndim):
         return [scalar for entry in value for scalar in scalars(entry, role)]
     try:
         return list(ca.vertsplit(ca.vec(ca.SX(value.item() if isinstance(value, np.ndarray) else value))))
@@ -108,6 +185,11 @@ def scalars(value: Any, role: str) -> list[Any]:
 def expressions(value: Any, role: str, axis: Names | None = None) -> Any:
     """The column of expressions that a model function returned, one for each name in ``axis``."""
     if isinstance(value, Mapping):
+        for name, entry in value.items() if axis else ():
+            if (count := len(scalars(entry, role))) != 1:
+                raise ValueError(
+                    f"{role} returned {count} expressions for {name!r}. Return one for each name."
+                )
         value = list(value.values()) if axis is None else axis.ordered(value, role)
     entries = scalars(value, role)
     if axis is not None and len(entries) != len(axis.names):
@@ -120,8 +202,8 @@ def expressions(value: Any, role: str, axis: Names | None = None) -> Any:
         position = next(k for k, entry in enumerate(entries) if _holds_nan(entry))
         label = f"entry {position}" if axis is None else repr(axis.names[position])
         raise ValueError(
-            f"{role} failed for {label}: it holds a NaN, which is what math.exp, math.sqrt or float() make "
-            "of a symbol. Use NumPy's or CasADi's function instead, such as np.exp."
+            f"{role} failed for {label}: it holds a constant that is NaN. Check the numbers in it, and use "
+            "np.exp, not math.exp, on symbols."
         )
     return result
 
