@@ -18,8 +18,11 @@ from .case import Case
 
 _SENSOR_STD = {"CO2": 0.1, "cX": 0.4, "cS": 0.3, "cE": 0.4}
 _KINK = 1e-3  # g/(g h)
-# Grams of oxygen for a gram of glucose and of ethanol. They hold at the nominal Yox.
-_O2_GLUCOSE, _O2_ETHANOL = 0.34248, 1.52738
+# Grams of gas for a gram of glucose burnt whole, and the grams that each gram of biomass made spares. These
+# element balances let Yox be estimated.
+_O2_BURNT, _O2_SPARED = 1.06570, 1.34203
+_CO2_BURNT, _CO2_SPARED = 1.46571, 1.75786
+_O2_ETHANOL = 1.52738
 
 
 def _monod(concentration: Any) -> Any:
@@ -32,8 +35,9 @@ def _uptake(x: Any, p: Any) -> tuple[Any, Any, Any, Any]:
     saturation = _monod(x.mS / x.V)
     glucose = p.qsmax * saturation
     maintenance = smooth_min(glucose, 0.01, _KINK)
-    oxidised = smooth_min(glucose - maintenance, p.qO2max / _O2_GLUCOSE, _KINK)
-    spare = (p.qO2max - _O2_GLUCOSE * oxidised) / _O2_ETHANOL
+    oxygen = _O2_BURNT - _O2_SPARED * p.Yox
+    oxidised = smooth_min(glucose - maintenance, p.qO2max / oxygen, _KINK)
+    spare = (p.qO2max - oxygen * oxidised) / _O2_ETHANOL
     ethanol = smooth_min(0.2361 * _monod(x.mE / x.V) * (1 - saturation), spare, _KINK)
     return maintenance, oxidised, glucose - maintenance - oxidised, ethanol
 
@@ -51,7 +55,8 @@ def _rates(x: Any, u: Any, p: Any) -> dict[str, Any]:
 
 def _sensors(x: Any, p: Any) -> dict[str, Any]:
     maintenance, oxidised, fermented, ethanol = _uptake(x, p)
-    grams = (1.46571 * maintenance + 0.51840 * oxidised + 0.43287 * fermented + 0.87905 * ethanol) * x.mX
+    respired = _CO2_BURNT * (maintenance + oxidised) - _CO2_SPARED * p.Yox * oxidised
+    grams = (respired + 0.43287 * fermented + 0.87905 * ethanol) * x.mX
     litres = grams / 44.01 * 0.08314 * 305.15 / p.pressure
     return {"CO2": 100 * litres / p.air, "cX": x.mX / x.V, "cS": x.mS / x.V, "cE": x.mE / x.V}
 
@@ -88,7 +93,7 @@ def yeast_fedbatch(*, measured: Sequence[str] = ("CO2", "cS", "cE")) -> Case:
         },
         ode=_rates,
         outputs=lambda x, u, p: {name: _sensors(x, p)[name] for name in names},
-        bounds=non_negative(["mS", "mX", "mE", "pump", "qsmax", "qO2max", "Yox"]) | {"V": (0.1, None)},
+        bounds=non_negative(["mS", "mX", "mE", "pump", "qsmax", "qO2max"]) | {"V": (0.1, None), "Yox": (0.2, 0.75)},
         dt=1 / 60,
     )
     Q = {"mS": 0.002**2, "mX": 0.005**2, "mE": 0.005**2, "V": 0.0}

@@ -250,6 +250,9 @@ def test_yeast_rates_are_those_of_the_model_with_sharp_switches(cS, cE):
     expected = [200 * 0.0069 - q, 0.5389 * qox + 0.05 * qred + 0.76327 * qe, 0.4255 * qred - qe, 0.0069]
     model = mhe_models.yeast_fedbatch().model
     assert_allclose(rates(model, [cS / 2, 1, cE / 2, 0.5], [2.5]), expected, atol=6e-4)
+    grams = 1.46571 * qm + 0.51840 * qox + 0.43287 * qred + 0.87905 * qe
+    percent = 100 * grams / 44.01 * 0.08314 * 305.15 / 1.013 / 30
+    assert outputs(model, [cS / 2, 1, cE / 2, 0.5], [2.5])[0] == pytest.approx(percent, abs=1e-3)
 
 
 def test_phosphorus_furnace_poles_rank_and_holding_input():
