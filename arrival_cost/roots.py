@@ -49,4 +49,5 @@ def triangular(*roots: Array) -> Array:
     stacked = np.vstack(roots)
     if not np.isfinite(stacked).all():
         return np.full((stacked.shape[1],) * 2, np.nan)
-    return np.asarray(np.linalg.qr(stacked, mode="r"), dtype=float)
+    root = np.asarray(np.linalg.qr(stacked, mode="r"), dtype=float)
+    return np.where(root.diagonal()[:, None] < 0, -root, root)

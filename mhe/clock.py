@@ -76,7 +76,7 @@ class Clock:
         refuse(
             steps <= 0,
             "Time must advance, but {t} follows t = {before}. Sort the samples, enter a late one with "
-            "amend(t, y), or call reset() to start again.",
+            "MHE's amend(t, y), or call reset() to start again.",
         )
         refuse(
             steps > LONGEST_GAP,

@@ -17,6 +17,7 @@ from . import storage
 from .arguments import Vector, covariance, finite, listed, numbers, table, vector
 from .clock import Clock
 from .compiled.kernel import DECLINED, DONE, Kernel
+from .compiled.packing import pack_moments
 from .integration.dynamics import Dynamics, state_scales
 from .model.model import Model
 from .noise.joint import Joint, NoiseLike, Timeline
@@ -107,22 +108,7 @@ class Estimator(ABC):
             )
         us = finite(table(self._u if u is None else u, self._inputs, "u", count), self._inputs, "u")
         times = self._times(t, count)
-        rows, notes, k = np.empty((count, self._layout.width)), {}, 0
-        while k < count:
-            outcome = DECLINED
-            if self._kernel is not None:
-                k, outcome = self._kernel.run(ys, us, None if t is None else times, rows, k)
-            if outcome == DONE:
-                continue
-            if outcome == DECLINED:
-                estimate = self._checked_step(ys[k], us[k], float(times[k]), t is not None)
-            else:
-                estimate = self._rescue(outcome)
-            rows[k] = estimate._data
-            if estimate._note:
-                notes[k] = estimate._note
-            k += 1
-        return Result(self._layout, rows, notes)
+        return self._run(ys, us, times, t is not None)
 
     def reset(self) -> None:
         """Return to the state before the first sample, with the noise given at construction."""
@@ -174,7 +160,7 @@ class Estimator(ABC):
         return f"{type(self).__name__}({self.model!r}{settings})"
 
     def __getstate__(self) -> State:
-        return {key: value for key, value in vars(self).items() if key != "_kernel"}
+        return {key: None if isinstance(value, Kernel) else value for key, value in vars(self).items()}
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(state)
@@ -231,8 +217,8 @@ class Estimator(ABC):
 
     def _sync(self) -> None:
         """Point the compiled step at the present noise and maps."""
-        if self._kernel is not None:
-            self._kernel.sync(self._Q, self._R)
+        if self._kernel is not None and not self._kernel.sync(pack_moments(self._Q), pack_moments(self._R)):
+            self._kernel = None
 
     def _rescue(self, outcome: int) -> Estimate:
         """Finish a sample that the compiled step took but could not complete."""
@@ -283,6 +269,24 @@ class Estimator(ABC):
 
     # The rest is this class's own.
 
+    def _run(self, ys: Array, us: Array, times: Array, given: bool) -> Result:
+        rows, notes, k = np.empty((len(ys), self._layout.width)), {}, 0
+        while k < len(ys):
+            outcome = DECLINED
+            if self._kernel is not None:
+                k, outcome = self._kernel.run(ys, us, times if given else None, rows, k)
+            if outcome == DONE:
+                continue
+            if outcome == DECLINED:
+                estimate = self._checked_step(ys[k], us[k], float(times[k]), given)
+            else:
+                estimate = self._rescue(outcome)
+            rows[k] = estimate._data
+            if estimate._note:
+                notes[k] = estimate._note
+            k += 1
+        return Result(self._layout, rows, notes)
+
     def _checked_step(self, y: Array, u: Array, t: float, given: bool) -> Estimate:
         wild = np.abs(y) > WILD * self._y_size
         troubles = []
@@ -301,6 +305,9 @@ class Estimator(ABC):
         return estimate
 
     def _advance(self, y: Array, u: Array, t: float, given: bool) -> Estimate:
+        outcome = DECLINED if self._kernel is None else self._kernel.step(y, u, t if given else None)
+        if outcome != DECLINED:
+            return Estimate(self._layout, self._row.copy()) if outcome == DONE else self._rescue(outcome)
         if self._clock.started:
             maps, now = self._dynamics.maps, self._clock.now
             self._dynamics.review(self._row[self._layout.x], self._u, now, self._clock.interval(now, t))

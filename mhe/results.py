@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,6 +40,14 @@ class Layout:
             name: self._field(1).start if count is None else self._field(count)
             for name, count in (weights or {}).items()
         }
+
+    def for_solver(self, solver: str) -> Layout:
+        """The same layout with another usual solver. Earlier estimates keep theirs."""
+        if solver == self.solver:
+            return self
+        other = copy(self)
+        other.solver = solver
+        return other
 
     def _field(self, size: int) -> slice:
         self.width += size
@@ -167,19 +176,24 @@ class Result(_Fields):
     """The estimates of a record: the fields of `Estimate`, with a row for each sample.
 
     ``result["name"]`` gives a variable over time, and ``result[k]`` the estimate at sample ``k``.
+    From MHE, ``smoothed`` is like ``x`` with each sample's value in the last window that held it.
     """
 
-    __slots__ = ("_notes",)
+    __slots__ = ("_notes", "smoothed")
 
     def __init__(self, layout: Layout, rows: Array, notes: Mapping[int, tuple[str, str]]) -> None:
         self._layout, self._data, self._notes = layout, rows, notes
+        self.smoothed: Array | None = None
 
     @classmethod
     def of(cls, estimates: Sequence[Estimate]) -> Result:
         """The record of one estimator's successive estimates."""
         if not estimates:
             raise ValueError("Result.of needs at least one estimate.")
-        notes = {k: estimate._note for k, estimate in enumerate(estimates) if estimate._note}
+        usual = estimates[-1]._layout.solver
+        notes = {
+            k: (one.solver, one.reason) for k, one in enumerate(estimates) if one._note or one.solver != usual
+        }
         return cls(estimates[-1]._layout, np.array([estimate._data for estimate in estimates]), notes)
 
     @property
@@ -222,7 +236,9 @@ class Result(_Fields):
         if isinstance(key, slice):
             kept = range(len(self))[key]
             notes = {kept.index(k): note for k, note in self._notes.items() if k in kept}
-            return Result(self._layout, self._data[key], notes)
+            part = Result(self._layout, self._data[key], notes)
+            part.smoothed = None if self.smoothed is None else self.smoothed[key]
+            return part
         return Estimate(self._layout, self._data[key], self._notes.get(range(len(self))[key]))
 
     def to_frame(self) -> pd.DataFrame:

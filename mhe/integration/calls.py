@@ -31,5 +31,9 @@ class Buffered:
         self._trigger()
         return [result.copy() for result in self._results]
 
+    def stats(self) -> Any:
+        """The statistics of the latest call."""
+        return self._buffer.stats()
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Buffered, (self.function,)

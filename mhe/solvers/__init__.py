@@ -1,0 +1,1 @@
+"""The window as a general nonlinear programme, and its solution by Ipopt."""

@@ -1,0 +1,104 @@
+/* The built-in arrival costs, as in the arrival_cost package. They move the belief in the scratch one stage on. */
+
+/* Twice the negative log density of the measured residuals, less a constant. It destroys them. */
+INLINE double mahalanobis(const Scratch *s, const Noise *R, int count, double *residuals) {
+    double total = 0;
+    EACH(i, count) {
+        if (!R->diagonal) EACH(j, i) residuals[i] -= s->factors[i * count + j] * residuals[j];
+        total += square(residuals[i]) / (R->diagonal ? R->variance[s->seen[i]] : s->factors[i * count + i]);
+    }
+    return total;
+}
+
+/* Normalised weights, flattened until half of the particles stay effective. */
+static void temper(double *log_weights, double *weights, int count) {
+    double top = -INFINITY, sum, squares;
+    EACH(p, count) top = larger(top, log_weights[p]);
+    for (double power = 1;; power /= 2) {
+        sum = squares = 0;
+        EACH(p, count) {
+            const double level = power * (log_weights[p] - top);
+            weights[p] = level > -1e-8 ? 1 + level : exp(level);
+            sum += weights[p], squares += square(weights[p]);
+        }
+        if (square(sum) >= 0.5 * count * squares) break;
+    }
+    EACH(p, count) weights[p] /= sum;
+}
+
+/* After the correction along the tangent at `anchor`. Returns 0 if the particles collapse. */
+static int predict_particles(const Kernel *k, Scratch *s, const double *anchor, const Noise *Q, const Noise *R) {
+    const Moment at = sample_moment(k, 0), interval = interval_moment(k, 1);
+    const int measured = measured_channels(at.y, k->ny, s->seen);
+    double *moved = k->space->moved, *weights = k->space->weights, *log_weights = weights + k->particles;
+    double point[NP], offset[NP], *at_anchor = s->innovation;
+    int alive = 0;
+    observe(k, at, anchor, at_anchor, NULL);
+    make_triangular(s->root, s->first);
+    EACH(p, k->particles) {
+        int inside = 1;
+        copy(point, s->mean, NP);
+        add_combination(point, k->normals + (size_t)p * NX, s->root, NX);
+        EACH(i, NX) inside &= (point[i] >= k->lower[i]) & (point[i] <= k->upper[i]);
+        if (!inside) continue;
+        EACH_VEC(v) V(offset)[v] = V(point)[v] - CV(anchor)[v];
+        observe(k, at, point, s->y, NULL);
+        EACH(i, measured) {
+            const int l = s->seen[i];
+            s->ahead[i] = at.y[l] - R->mean[l] - s->y[l];
+            s->behind[i] = at.y[l] - R->mean[l] - at_anchor[l] - dot(s->C + l * NP, offset);
+        }
+        log_weights[alive] = 0.5 * (mahalanobis(s, R, measured, s->behind) - mahalanobis(s, R, measured, s->ahead));
+        transition(k, interval, point, moved + (size_t)alive * NP, NULL);
+        alive += all_finite(moved + (size_t)alive * NP, NX) && all_finite(log_weights + alive, 1);
+    }
+    if (alive <= NX) return 0;
+    temper(log_weights, weights, alive);
+    clear(s->mean, NP), clear(s->second, MATRIX);
+    add_combination(s->mean, weights, moved, alive);
+    EACH(p, alive) {
+        double *row = moved + (size_t)p * NP, factor = sqrt(weights[p]);
+        EACH(i, NX) row[i] = factor * (row[i] - s->mean[i]);
+    }
+    add_cross_product(s->second, moved, moved, alive);
+    EACH(i, NX) s->mean[i] += Q->mean[i];
+    gather_root(s, s->root, NULL, Q, s->second);
+    return 1;
+}
+
+/* The multipliers of the bounds on the departing state. A state without noise that stays on its bound is
+   held there by the later stages, whose multipliers then take over. */
+static void bound_force(const Kernel *k, const Noise *Q, double *force) {
+    const double *now = MU(k->iterate), *later = MU(STAGE_OF(k, k->iterate, 1));
+    EACH(i, NX) force[i] = Q->variance[i] == 0 && later[i] * now[i] > 0 ? 0 : now[i];
+}
+
+/* Stage 1 must exist, and may be the sample that is only now arriving. Returns 0 if the rule fails. */
+static int advance_prior(const Kernel *k, Scratch *s) {
+    const Moment at = sample_moment(k, 0), interval = interval_moment(k, 1);
+    const Noise *R = &k->space->stages[0].sensor, *Q = &k->space->stages[1].process;
+    const double *smoothed = k->iterate, *filtered = FILTERED(k, 0);
+    const int reported = !isnan(filtered[0]);
+    double point[NP] = {0};
+    load_belief(k, s);
+    if (k->rule == FIXED_RULE || k->rule == NO_PRIOR_RULE) {
+        copy(s->mean, STAGE_OF(k, k->iterate, 1), NX);
+        return 1;
+    }
+    load_noises(k, 2);
+    if (k->reweighted) reweight(k, COUNT(k) > 1 ? 2 : 1, 0);
+    if (k->rule == PARTICLE_RULE) EACH(i, NX) point[i] = clipped((reported ? filtered : s->mean)[i], k->lower[i], k->upper[i]);
+    else copy(point, k->rule == SMOOTHING_RULE ? smoothed : s->mean, NX);
+    if (k->rule == UKF_RULE) observe_unscented(k, s, at);
+    else observe_linearised(k, s, at, point);
+    correct(k, s, at, R, k->rule == UKF_RULE);
+    if (k->restart) EACH(i, NX) s->mean[i] = reported ? filtered[i] : clipped(s->mean[i], k->lower[i], k->upper[i]);
+    if (k->rule == SMOOTHING_RULE) {
+        bound_force(k, Q, point);
+        add_covariance_times(s->mean, s->root, 1, point);
+        predict_linearised(k, s, interval, smoothed, Q);
+    } else if (k->rule == EKF_RULE) predict_linearised(k, s, interval, memcpy(point, s->mean, sizeof point), Q);
+    else if (k->rule == UKF_RULE) predict_unscented(k, s, interval, Q);
+    else if (!predict_particles(k, s, point, Q, R)) return 0;
+    return belief_is_finite(s);
+}

@@ -1,0 +1,69 @@
+/* The Gauss-Newton step at its constrained optimum. An active bound is a measurement with next to no noise.
+
+   The set is first exchanged wholesale (Hintermueller, Ito and Kunisch 2002), which is quick but can cycle.
+   After that the multipliers are kept feasible (Lawson and Hanson 1974), which cannot. */
+#define WHOLESALE_ROUNDS 8
+
+INLINE double new_multiplier(const Kernel *k, int j, int i) {
+    return k->space->stages[j].side[i] * (MU(STAGE_OF(k, k->iterate, j))[i] + MU(STAGE_OF(k, k->space->step, j))[i]);
+}
+
+/* Turns the variances that `factor` noted into the precisions in which steps are measured. */
+static void set_precisions(const Kernel *k) {
+    EACH(j, COUNT(k)) {
+        double *precision = k->space->stages[j].precision;
+        const double *x = STAGE_OF(k, k->iterate, j);
+        EACH(i, NX) {
+            double size = larger(fabs(x[i]), 0.01 * k->scale[i]);
+            precision[i] = 1 / larger(smaller(precision[i], square(0.1 * k->scale[i])), square(1e-5 * size));
+        }
+    }
+}
+
+static int activate_violated(const Kernel *k) {
+    int added = 0;
+    EACH(j, COUNT(k)) {
+        Stage *s = k->space->stages + j;
+        const double *x = STAGE_OF(k, k->iterate, j), *d = STAGE_OF(k, k->space->step, j);
+        int outside = 0;
+        EACH(i, NX) outside |= (x[i] + d[i] < k->lower[i]) | (x[i] + d[i] > k->upper[i]);
+        if (outside) EACH(i, NX) {
+            const double push = clipped(x[i] + d[i], k->lower[i], k->upper[i]) - (x[i] + d[i]);
+            if (!s->side[i] && square(push) * s->precision[i] > 1e-18) s->side[i] = push > 0 ? 1 : -1, s->feasible[i] = 0, added++;
+        }
+    }
+    return added;
+}
+
+/* Moves the feasible multipliers towards the new ones until one reaches zero, and releases that bound.
+   Wholesale, it releases every bound whose multiplier has the wrong sign. */
+static int release(const Kernel *k, int wholesale) {
+    double length = 1;
+    int released = 0;
+    EACH(pass, 2) EACH(j, COUNT(k)) {
+        Stage *s = k->space->stages + j;
+        EACH(l, s->bounded) {
+            const int i = s->rows[l].only;
+            const double target = new_multiplier(k, j, i), now = s->feasible[i];
+            const double limit = target >= 0 ? 2 : wholesale ? 0 : now / (now - target);
+            if (pass == 0) length = smaller(length, limit);
+            else if (limit <= length) s->side[i] = 0, released++;
+            else s->feasible[i] += length * (target - now);
+        }
+    }
+    return released;
+}
+
+/* Starts from the active set of the previous iteration or sample. Returns 0 if it does not settle. */
+static int constrained_step(const Kernel *k, int first) {
+    EACH(j, COUNT(k)) clear(k->space->stages[j].feasible, NP);
+    EACH(round, 100 + 4 * COUNT(k)) {
+        factor(k, 1, first && !round);
+        if (first && !round) set_precisions(k);
+        substitute(k);
+        const int wholesale = round < WHOLESALE_ROUNDS, released = release(k, wholesale);
+        if (released && !wholesale) continue;
+        if (activate_violated(k) + released == 0) return 1;
+    }
+    return 0;
+}

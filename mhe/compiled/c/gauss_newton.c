@@ -1,0 +1,252 @@
+/* Gauss-Newton iterations by multiple shooting, with a line search and Anderson acceleration. */
+
+/* Steps are measured in standard deviations. The iteration ends when the error left is below the first
+   figure, and the last step, from whose start the covariance is taken, is below the second. */
+#define TOLERANCE 1e-6
+#define LAST_STEP 1e-4
+#define MOST_ITERATIONS 80
+/* Without a prior, each step is still held by one this many scales wide, around the iterate. */
+#define DIFFUSE_WIDTH 1e5
+
+static void load_noises(const Kernel *k, int stages) {
+    EACH(j, stages) {
+        Stage *s = k->space->stages + j;
+        if (j) set_nominal(&s->process, NX, law_at(k, k->process_noise, SAMPLE(k, j - 1)[0]), SAMPLE(k, j)[1] / k->dt);
+        set_nominal(&s->sensor, k->ny, law_at(k, k->sensor_noise, SAMPLE(k, j)[0]), 1);
+        s->measured = measured_channels(SAMPLE_Y(k, j), k->ny, s->seen);
+    }
+}
+
+static void load_prior(const Kernel *k) {
+    Workspace *w = k->space;
+    pad_matrix(w->prior_root, k->root);
+    copy(w->stages[0].next, k->mean, NX);
+    if (DIFFUSE(k)) {
+        clear(w->prior_root, MATRIX);
+        EACH(i, NX) w->prior_root[i * NP + i] = DIFFUSE_WIDTH * k->scale[i];
+    }
+    gram(w->prior, w->prior_root);
+    EACH(i, NX) {
+        double variance = w->prior[i * NP + i] + (COUNT(k) > 1 ? w->stages[1].process.variance[i] : 0);
+        w->softness[i] = 1e-13 * smaller(variance, square(k->scale[i])) + square(1e-12 * k->scale[i]);
+    }
+    w->rooted = DIFFUSE(k);
+}
+
+/* The maps at the iterate. Returns 0 unless all are finite. */
+OUTLINE int evaluate(const Kernel *k, int with_jacobians) {
+    int finite = 1;
+    EACH(j, COUNT(k)) {
+        Stage *s = k->space->stages + j;
+        const double *x = STAGE_OF(k, k->iterate, j);
+        if (j) {
+            transition(k, interval_moment(k, j), x - ITERATE_WIDTH(k), s->next, with_jacobians ? s->A : NULL);
+            finite &= all_finite(s->next, NP);
+            if (with_jacobians) transpose(s->At, s->A), finite &= all_finite(s->A, NX * NP);
+        }
+        if (s->measured) observe(k, sample_moment(k, j), x, s->outputs, with_jacobians ? s->C : NULL);
+        EACH(l, s->measured) finite &= fabs(s->outputs[s->seen[l]]) < 1e300 && all_finite(s->C + s->seen[l] * NP, with_jacobians ? NP : 0);
+        if (!finite) return 0;
+    }
+    return 1;
+}
+
+/* The objective at the iterate. It also sets the noises' weights there. */
+static double objective(const Kernel *k) {
+    double cost = dot(W(k->iterate), LAMBDA(k->iterate));
+    EACH(j, COUNT(k)) {
+        const Stage *s = k->space->stages + j;
+        const double *z = STAGE_OF(k, k->iterate, j);
+        if (j) EACH(i, NX) cost += LAW_PLAIN(s->process.law, NX)[i] * LAMBDA(z)[i] * (W(z)[i] - s->process.mean[i]);
+        EACH(l, k->ny) cost += LAW_PLAIN(s->sensor.law, k->ny)[l] * NOISE_NU(k, z)[l] * (NOISE_V(z)[l] - s->sensor.mean[l]);
+    }
+    return 0.5 * cost + (k->reweighted ? reweight(k, COUNT(k), 1) : 0);
+}
+
+INLINE double defect_cost(double defect, double multiplier, double size, double *rounding) {
+    const double relative = 10 * defect / size;
+    *rounding += 1e-12 * fabs(multiplier) * size;
+    return multiplier * defect + relative * (0.5 * relative + fabs(multiplier) * defect);
+}
+
+/* What an augmented Lagrangian adds to the objective, with the step's new multipliers. Unlike a penalty on
+   the defects' size alone, it accepts full steps near a solution. */
+static double defects(const Kernel *k, double *rounding) {
+    const Workspace *w = k->space;
+    double total = 0;
+    EACH(j, COUNT(k)) {
+        const Stage *s = w->stages + j;
+        const double *z = STAGE_OF(k, k->iterate, j), *base = STAGE_OF(k, w->base, j), *d = STAGE_OF(k, w->step, j);
+        EACH(i, NX)
+            total += defect_cost(z[i] - s->next[i] - W(z)[i], LAMBDA(base)[i] + LAMBDA(d)[i], larger(fabs(base[i]), k->scale[i]), rounding);
+        EACH(m, s->measured) {
+            const int l = s->seen[m];
+            const double y = SAMPLE_Y(k, j)[l];
+            total += defect_cost(y - s->outputs[l] - NOISE_V(z)[l], NOISE_NU(k, base)[l] + NOISE_NU(k, d)[l],
+                                 larger(fabs(y), k->output_scale[l]), rounding);
+        }
+    }
+    return total;
+}
+
+static void clip_iterate(const Kernel *k) {
+    EACH(j, COUNT(k)) {
+        double *x = STAGE_OF(k, k->iterate, j);
+        EACH(i, NX) x[i] = clipped(x[i], k->lower[i], k->upper[i]);
+    }
+}
+
+static void move_to(const Kernel *k, const double *from, double length) {
+    for (size_t i = 0, n = iterate_size(k); i < n; i++) k->iterate[i] = from[i] + length * k->space->step[i];
+    clip_iterate(k);
+}
+
+static double step_size(const Kernel *k) {
+    double size = 0;
+    if (!all_finite(k->space->step, iterate_size(k))) return NAN;
+    EACH(j, COUNT(k)) {
+        const Stage *s = k->space->stages + j;
+        const double *d = STAGE_OF(k, k->space->step, j);
+        EACH(i, NX) size = larger(size, square(d[i]) * s->precision[i]);
+        if (!k->reweighted) continue;
+        /* The weights follow the noises, which must settle too. */
+        if (j) EACH(i, NX) if (!LAW_PLAIN(s->process.law, NX)[i]) size = larger(size, square(W(d)[i]) / s->process.variance[i]);
+        EACH(l, k->ny) if (!LAW_PLAIN(s->sensor.law, k->ny)[l]) size = larger(size, square(NOISE_V(d)[l]) / s->sensor.variance[l]);
+    }
+    return sqrt(size);
+}
+
+/* Keeps the latest steps, newest first, and the points that they lead to. */
+static void remember(const Kernel *k) {
+    Workspace *w = k->space;
+    double *target = w->targets[HISTORY - 1], *step = w->steps[HISTORY - 1];
+    for (int i = HISTORY - 1; i > 0; i--) w->targets[i] = w->targets[i - 1], w->steps[i] = w->steps[i - 1];
+    w->targets[0] = target, w->steps[0] = step;
+    for (size_t i = 0, n = iterate_size(k); i < n; i++) target[i] = w->base[i] + w->step[i];
+    EACH(j, COUNT(k)) copy(step + j * NP, STAGE_OF(k, w->step, j), NP);
+}
+
+/* Moves to the blend of the remembered points whose step would be least (Anderson 1965). Returns 0 if none. */
+static int extrapolate(const Kernel *k, int remembered) {
+    const Workspace *w = k->space;
+    double aa = 0, ab = 0, bb = 0, ad = 0, bd = 0, first, second = 0;
+    EACH(j, COUNT(k)) EACH(i, NX) {
+        const double weight = w->stages[j].precision[i], d = w->steps[0][j * NP + i];
+        const double a = d - w->steps[1][j * NP + i], b = remembered > 2 ? d - w->steps[2][j * NP + i] : 0;
+        aa += weight * a * a, ab += weight * a * b, bb += weight * b * b, ad += weight * a * d, bd += weight * b * d;
+    }
+    const double determinant = aa * bb - ab * ab;
+    if (determinant > 1e-8 * aa * bb) first = (bb * ad - ab * bd) / determinant, second = (aa * bd - ab * ad) / determinant;
+    else first = ad / aa;
+    if (!(fabs(first) + fabs(second) < 1e3)) return 0;
+    for (size_t i = 0, n = iterate_size(k); i < n; i++) {
+        const double newest = w->targets[0][i];
+        k->iterate[i] = newest - first * (newest - w->targets[1][i]) - (second ? second * (newest - w->targets[2][i]) : 0);
+    }
+    clip_iterate(k);
+    return 1;
+}
+
+/* Moves from w->base, where the objective is *cost, to a point of lower merit, and linearises there.
+   Returns the share of the step that was taken: 0 if none, and 2 for an extrapolation. */
+static double line_search(const Kernel *k, double *cost, int remembered, int unconditional) {
+    double rounding = 1e-12 * (1 + fabs(*cost)), unused = 0;
+    const double merit = *cost + defects(k, &rounding), *base = k->space->base;
+    if (remembered > 1 && extrapolate(k, remembered) && evaluate(k, 1)) {
+        *cost = objective(k);
+        if (*cost + defects(k, &unused) <= merit + rounding) return 2;
+    }
+    double hope = 0;
+    for (double length = 1; length > 1e-6;) {
+        move_to(k, base, length);
+        *cost = objective(k);
+        if (length == 1) hope = larger(merit - *cost, 0);
+        const double rise = evaluate(k, length == 1) ? *cost + defects(k, &unused) - merit : INFINITY;
+        const int better = rise <= rounding - 0.1 * length * hope || (unconditional && rise < INFINITY);
+        if (better && (length == 1 || evaluate(k, 1))) return length;
+        /* The least of the parabola whose slope at the start is that of the Gauss-Newton model. */
+        length *= rise < INFINITY && hope > 0 ? clipped(hope * length / (rise + 2 * hope * length), 0.1, 0.6) : 0.3;
+    }
+    copy(k->iterate, base, iterate_size(k));
+    return 0;
+}
+
+/* Makes the noises of plain channels agree with their multipliers, and reads the active set off the bounds'. */
+static void start_iterate(const Kernel *k) {
+    Workspace *w = k->space;
+    double value[NP] = {0}, *v = w->scratch.ahead;
+    EACH(j, COUNT(k)) {
+        Stage *s = w->stages + j;
+        double *z = STAGE_OF(k, k->iterate, j);
+        EACH(i, NX) s->side[i] = (signed char)((MU(z)[i] > 0 && isfinite(k->lower[i])) - (MU(z)[i] < 0 && isfinite(k->upper[i])));
+        disturbance_of(w, j, LAMBDA(z), value);
+        EACH(i, NX) if (!j || LAW_PLAIN(s->process.law, NX)[i]) W(z)[i] = value[i];
+        noise_of(&s->sensor, k->ny, NOISE_NU(k, z), v);
+        EACH(l, k->ny) if (LAW_PLAIN(s->sensor.law, k->ny)[l]) NOISE_V(z)[l] = v[l];
+    }
+}
+
+/* Gives mixtures in the process noise their moments, and returns whether there are any. */
+static int collapse_process_mixtures(const Kernel *k) {
+    int found = 0;
+    for (int j = 1; j < COUNT(k); j++) {
+        Noise *noise = &k->space->stages[j].process;
+        int mixed = 0;
+        EACH_TERM(term, noise->law, NX) mixed |= term[0] == MIXTURE_TERM;
+        if (mixed) set_nominal(noise, NX, noise->law, noise->fraction), found = 1;
+    }
+    return found;
+}
+
+/* Solves the window from its iterate, and leaves the newest state's covariance in w->covariance. */
+static int solve_window(Kernel *k, double deadline, int *status, int *iterations) {
+    Workspace *w = k->space;
+    load_noises(k, COUNT(k));
+    load_prior(k);
+    start_iterate(k);
+    *iterations = 0;
+    if (!evaluate(k, 1)) return UNSOLVED;
+    if (k->searched) {
+        reweight(k, COUNT(k), 1);
+        collapse_process_mixtures(k);
+        const double wider = search_modes(k);
+        if (wider > 1) {
+            EACH(i, NX * NX) k->root[i] *= sqrt(wider);
+            load_prior(k), clear(LAMBDA(k->iterate), NP), clear(W(k->iterate), NP);
+        }
+    }
+    double cost = objective(k), previous = 0, taken = 0;
+    int remembered = 0, from_moments = k->reweighted && collapse_process_mixtures(k);
+    for (*status = -1; *status < 0; from_moments = 0) {
+        if (DIFFUSE(k)) {
+            copy(w->stages[0].next, k->iterate, NP), clear(W(k->iterate), 2 * NP);
+            if (!from_moments) cost = objective(k);
+        }
+        if (!constrained_step(k, ++*iterations == 1)) return UNSOLVED;
+        step_noises(k);
+        const double size = step_size(k), rate = taken == 1 ? size / previous : 1;
+        if (isnan(size)) return UNSOLVED;
+        if (!from_moments && (size < TOLERANCE || (size < LAST_STEP && size * rate < TOLERANCE))) {
+            move_to(k, k->iterate, 1);
+            *status = CONVERGED;
+            break;
+        }
+        copy(w->base, k->iterate, iterate_size(k));
+        const int slow = *iterations > 1 && (size > 0.15 * previous || remembered > 1);
+        if (slow || (k->reweighted && !from_moments)) remember(k), remembered++;
+        taken = line_search(k, &cost, slow ? remembered : 0, from_moments), previous = size;
+        if (taken == 0) return UNSOLVED;
+        if (*iterations == k->max_iterations || past(deadline)) *status = CAPPED;
+        else if (*iterations >= MOST_ITERATIONS && *iterations > k->max_iterations) return UNSOLVED;
+    }
+    int bounded = 0;
+    EACH(j, COUNT(k)) bounded += w->stages[j].bounded;
+    if (bounded) factor(k, 0, 0);
+    if (w->rooted) gram(w->covariance, w->stages[COUNT(k) - 1].P);
+    else {
+        const double *P = w->stages[COUNT(k) - 1].P;
+        EACH(i, NP) EACH(m, NP) w->covariance[i * NP + m] = 0.5 * (P[i * NP + m] + P[m * NP + i]);
+    }
+    if (k->reweighted) reweight(k, COUNT(k), 1);
+    return all_finite(w->covariance, MATRIX) ? DONE : UNSOLVED;
+}

@@ -1,0 +1,100 @@
+/* Noise that is not Gaussian, as the Gaussian whose cost touches its own from above at the iterate.
+
+   A packed term is: its kind, its length, its number of channels d, its number of components, the channels,
+   and then (scale2, shape), or for each component its log weight, mean and covariance. */
+enum { HUBER_TERM, STUDENT_TERM, MIXTURE_TERM };
+
+#define TERM_CHANNEL(term, i) ((int)(term)[4 + (i)])
+#define TERM_DATA(term) ((term) + 4 + (int)(term)[2])
+#define COMPONENT(term, d, c) (TERM_DATA(term) + (c) * (1 + (d) + (d) * (d)))
+#define EACH_TERM(term, law, n)                                                   \
+    for (const double *term = LAW_TERMS(law, n), *end_ = term + (int)(law)[0];    \
+         term < end_; term += (int)term[1])
+
+INLINE void set_channel(Noise *noise, int i, double mean, double variance) {
+    noise->mean[i] = mean, noise->variance[i] = variance;
+    if (!noise->diagonal) noise->cov[i * (noise->n + 1)] = variance;
+}
+
+/* Inverts a positive definite matrix in place, and returns the log of its determinant. */
+static double invert(double *a, int n) {
+    double log_det = 0;
+    EACH(p, n) {
+        const double pivot = a[p * n + p];
+        log_det += log(pivot), a[p * n + p] = 1;
+        EACH(j, n) a[p * n + j] /= pivot;
+        EACH(i, n) if (i != p) {
+            const double factor = a[i * n + p];
+            a[i * n + p] = 0;
+            EACH(j, n) a[i * n + j] -= factor * a[p * n + j];
+        }
+    }
+    return log_det;
+}
+
+/* Over part of a sample time, a law's deviations from its mean shrink by the root of that fraction. */
+static double weigh_mixture(Noise *noise, const double *term, const double *value, const double *y, const Workspace *space) {
+    const int d = (int)term[2], n = noise->n;
+    const double *nominal = LAW_MEAN(noise->law), fraction = noise->fraction, shrink = sqrt(fraction);
+    double *inverse = space->small, *precision = inverse + d * d, *pull = precision + d * d, *error = pull + d, *slope = error + d;
+    double top = -INFINITY, total = 0;
+    int *kept = space->kept, m = 0;
+    EACH(i, d) if (!y || !isnan(y[TERM_CHANNEL(term, i)])) kept[m++] = i;
+    if (!m) return 0;
+    EACH(i, m) {
+        pull[i] = 0;
+        EACH(j, m) precision[i * m + j] = 0;
+    }
+    EACH(c, (int)term[3]) {
+        const double *part = COMPONENT(term, d, c);
+        EACH(i, m) {
+            const int channel = TERM_CHANNEL(term, kept[i]);
+            error[i] = nominal[channel] + (value[channel] - fraction * nominal[channel]) / shrink - part[1 + kept[i]];
+            EACH(j, m) inverse[i * m + j] = part[1 + d + kept[i] * d + kept[j]];
+        }
+        /* A scalar component's log weight already holds its normalisation. */
+        double level = d == 1 ? (inverse[0] = 1 / inverse[0], part[0]) : part[0] - 0.5 * invert(inverse, m);
+        EACH(i, m) {
+            slope[i] = 0;
+            EACH(j, m) slope[i] += inverse[i * m + j] * error[j];
+            level -= 0.5 * slope[i] * error[i];
+        }
+        const double gap = fabs(level - top), small = gap > 40 ? 0 : exp(-gap);
+        const double old = level > top ? small : 1, share = level > top ? 1 : small;
+        top = larger(top, level), total = old * total + share;
+        EACH(i, m) pull[i] = old * pull[i] + share * slope[i];
+        EACH(i, m * m) precision[i] = old * precision[i] + share * inverse[i];
+    }
+    if (m == 1) precision[0] = 1 / precision[0];
+    else invert(precision, m);
+    EACH(i, m) {
+        const int channel = TERM_CHANNEL(term, kept[i]);
+        double offset = 0;
+        EACH(j, m) offset += precision[i * m + j] * pull[j];
+        set_channel(noise, channel, value[channel] - shrink * offset, fraction * total * precision[i * m + i]);
+        if (m > 1) EACH(j, m) noise->cov[channel * n + TERM_CHANNEL(term, kept[j])] = fraction * total * precision[i * m + j];
+    }
+    return total == 1 ? -top : -top - log(total);
+}
+
+/* Sets the noise's terms at `value`, and returns their cost. y tells which channels are measured. */
+static double weigh_terms(const Kernel *k, Noise *noise, const double *value, const double *y) {
+    double cost = 0;
+    EACH_TERM(term, noise->law, noise->n) {
+        const int i = TERM_CHANNEL(term, 0);
+        if (term[0] == MIXTURE_TERM) cost += weigh_mixture(noise, term, value, y, k->space);
+        else if (!y || !isnan(y[i])) {
+            const double scale2 = noise->fraction * TERM_DATA(term)[0], shape = TERM_DATA(term)[1];
+            const double size2 = square(value[i]) / scale2;
+            if (term[0] == STUDENT_TERM) {
+                cost += 0.5 * (shape + 1) * log1p(size2 / shape);
+                set_channel(noise, i, 0, scale2 * (shape + size2) / (shape + 1));
+            } else {
+                const double size = sqrt(size2), inner = smaller(size, shape);
+                cost += inner * (size - 0.5 * inner);
+                set_channel(noise, i, 0, scale2 * larger(size / shape, 1));
+            }
+        }
+    }
+    return cost;
+}

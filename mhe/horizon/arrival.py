@@ -1,0 +1,74 @@
+"""Arrival costs as MHE uses them: by name, compiled, and checked."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import arrival_cost
+from arrival_cost import Belief, Rule, Stage
+
+from ..arguments import choice
+from ..compiled import kernel
+
+_NAMED = {
+    "ekf": arrival_cost.EKF(),
+    "ukf": arrival_cost.UKF(),
+    "pf": arrival_cost.Particle(),
+    "smoothing": arrival_cost.Smoothing(),
+    "fixed": arrival_cost.Fixed(),
+    "none": arrival_cost.NoPrior(),
+}
+_WITHOUT_SETTINGS = {
+    arrival_cost.Smoothing: kernel.SMOOTHING_RULE,
+    arrival_cost.Fixed: kernel.FIXED_RULE,
+    arrival_cost.NoPrior: kernel.NO_PRIOR_RULE,
+}
+
+
+def rule_from(arrival: Any, nx: int) -> Rule:
+    """The rule that the ``arrival`` argument stands for."""
+    rule: Any = _NAMED[choice(arrival, "arrival", _NAMED)] if isinstance(arrival, str) else arrival
+    if isinstance(rule, type) or not callable(getattr(rule, "advance", None)):
+        raise TypeError(
+            f"arrival must be a name such as 'ekf', or an object with advance(prior, stage), not {arrival!r}."
+            + " Add () to make an instance." * isinstance(rule, type)
+        )
+    compiled_form(rule, nx)  # which checks the settings against the number of states
+    checked: Rule = rule
+    return checked
+
+
+def compiled_form(rule: Any, nx: int) -> dict[str, Any] | None:
+    """The kernel's fields for a rule, or None if it runs only in Python."""
+    if type(rule) is arrival_cost.EKF:
+        return {"rule": kernel.EKF_RULE, "restart": bool(rule.restart)}
+    if type(rule) is arrival_cost.UKF:
+        settings = kernel.sigma_settings(rule.points, nx)
+        return None if settings is None or rule.cut else {**settings, "restart": bool(rule.restart)}
+    if type(rule) is arrival_cost.Particle:
+        normals = np.ascontiguousarray(rule.normals(nx))
+        return {"rule": kernel.PARTICLE_RULE, "restart": True, "particles": len(normals), "normals": normals}
+    return {"rule": _WITHOUT_SETTINGS[type(rule)]} if type(rule) in _WITHOUT_SETTINGS else None
+
+
+def advance(rule: Rule, prior: Belief, stage: Stage) -> Belief | None:
+    """The rule's result, or a ValueError that names the rule."""
+    blame, nx = f"The arrival cost {type(rule).__name__}", len(prior.mean)
+    try:
+        result: Any = rule.advance(prior, stage)
+        if isinstance(result, tuple) and len(result) == 2:
+            result = Belief(*result)
+    except ValueError as error:  # which NumPy's LinAlgError is too
+        raise ValueError(f"{blame} failed for t = {stage.t_next:g}: {error}") from error
+    if result is None:
+        return None
+    if not isinstance(result, Belief):
+        raise ValueError(f"{blame} returned {type(result).__name__}. Return arrival_cost.Belief(mean, cov).")
+    if np.shape(result.mean) != (nx,) or np.shape(result.root) != (nx, nx):
+        raise ValueError(
+            f"{blame} returned a mean of shape {np.shape(result.mean)} and a covariance root of shape "
+            f"{np.shape(result.root)}, but the model's {nx} states call for ({nx},) and ({nx}, {nx})."
+        )
+    return result

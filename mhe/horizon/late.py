@@ -1,0 +1,46 @@
+"""Placing a late measurement in the window."""
+
+from __future__ import annotations
+
+from numbers import Real
+
+import numpy as np
+
+from arrival_cost.roots import Array
+
+from ..clock import GRID_TOLERANCE, Clock
+from .problem import Problem
+from .weighing import nominal
+
+
+def enter_late(problem: Problem, clock: Clock, t: float, y: Array) -> int:
+    """Write ``y`` to the stage at ``t``, adding one between two samples if need be. Returns its index."""
+    stages, model = problem.stages, problem.dynamics.model
+    if not isinstance(t, Real) or not np.isfinite(t):
+        raise ValueError(f"amend takes the sampling time first, as a number, not {t!r}.")
+    slack = model.dt * (1e-6 if model.continuous else GRID_TOLERANCE)
+    if not len(stages) or t > stages.t[-1] + slack:
+        raise ValueError(
+            f"t = {t:g} is after the latest sample, so it is not late. Give it to step(y, t={t:g})."
+        )
+    if t < stages.t[0] - slack:
+        needed = len(stages) - 1 + int(np.ceil((stages.t[0] - slack - t) / model.dt))
+        raise ValueError(
+            f"The measurement for t = {t:g} is older than the window, which starts at t = {stages.t[0]:g}. "
+            f"It would need horizon={needed} or more, on an estimator that had started by then."
+        )
+    j = int(np.searchsorted(stages.t, t - slack))
+    if stages.t[j] > t + slack:
+        if not model.continuous:
+            raise ValueError(
+                f"t = {t:g} is off the grid of this discrete-time model. Give {stages.t[j - 1]:g} or {stages.t[j]:g}."
+            )
+        held = stages.held[j - 1].copy()
+        stages.insert(j, t=t, h=clock.interval(stages.t[j - 1], t), y=np.nan, u=held, held=held)
+        stages.h[j + 1] = clock.interval(t, stages.t[j + 1])
+        stages.x[j] = np.clip(problem.transition(j)(stages.x[j - 1]), *model._box(model.states))
+        stages.w[j], stages.costate[j] = nominal(*problem.process_law(j)).mean, stages.costate[j + 1]
+    seen = ~np.isnan(y)
+    stages.y[j, seen] = y[seen]
+    stages.v[j, seen] = problem.sensor_law(j)[0].nominal[0][seen]
+    return j

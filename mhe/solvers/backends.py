@@ -1,0 +1,117 @@
+"""Two ways to reach Ipopt: the one inside CasADi, and the user's own through cyipopt."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from arrival_cost.roots import Array
+
+from ..integration.calls import Buffered
+
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+OUT_OF_ITERATIONS, OUT_OF_TIME = "Maximum_Iterations_Exceeded", "Maximum_WallTime_Exceeded"
+
+_CYIPOPT_STATUS = {
+    0: SOLVED[0],
+    1: SOLVED[1],
+    2: "Infeasible_Problem_Detected",
+    3: SOLVED[2],
+    4: "Diverging_Iterates",
+    -1: OUT_OF_ITERATIONS,
+    -2: "Restoration_Failed",
+    -3: "Error_In_Step_Computation",
+    -5: OUT_OF_TIME,
+    -12: "Invalid_Option",
+    -13: "Invalid_Number_Detected",
+}
+
+
+class Start(NamedTuple):
+    """A scaled programme's parameters, bounds and first multipliers. Its variables start at zero."""
+
+    p: Array
+    lbx: Array
+    ubx: Array
+    lbg: Array
+    ubg: Array
+    lam_x0: Array
+    lam_g0: Array
+
+
+class Outcome(NamedTuple):
+    """Where Ipopt stopped, and why."""
+
+    x: Array
+    row_multipliers: Array
+    status: str
+    iterations: int
+
+
+class Bundled:
+    """The Ipopt inside the CasADi wheel."""
+
+    def __init__(self, function: Any, jacobian: Any, options: Mapping[str, Any]) -> None:
+        quiet = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "error_on_fail": False,
+            "inputs_check": False,
+        }
+        settings = {
+            **quiet,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "jac_g": jacobian,
+            "ipopt": dict(options),
+        }
+        self._solver = Buffered(ca.nlpsol("window", "ipopt", function, settings))
+
+    def __call__(self, start: Start) -> Outcome:
+        x, _, _, _, row_multipliers, _ = self._solver(0.0, *start)
+        stats = self._solver.stats()
+        if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes Ctrl-C on
+            raise KeyboardInterrupt
+        return Outcome(x, row_multipliers, stats["return_status"], stats["iter_count"])
+
+
+class Cyipopt:
+    """The Ipopt that cyipopt was built against, with sparse exact derivatives from CasADi."""
+
+    def __init__(self, function: Any, jacobian: Any, options: Mapping[str, Any]) -> None:
+        try:
+            import cyipopt
+        except ImportError as error:
+            raise ImportError(
+                "solver='cyipopt' needs the cyipopt package. Run `pip install cyipopt`, which builds against "
+                "a system Ipopt, or `pip install --pre cyipopt-wheels`. Or use solver='ipopt'."
+            ) from error
+        self._cyipopt, self._options = cyipopt, dict(options)
+        lagrangian = ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"], {"gamma": ["f", "g"]}
+        self._values, self._jacobian = Buffered(function), Buffered(jacobian)
+        self._gradient = Buffered(function.factory("gradient", ["x", "p"], ["densify:grad:f:x"]))
+        self._hessian = Buffered(function.factory("hessian", *lagrangian))
+
+    def __call__(self, start: Start) -> Outcome:
+        p, iterations = start.p, [0]
+        callbacks = SimpleNamespace(
+            objective=lambda x: self._values(x, p)[0][0],
+            constraints=lambda x: self._values(x, p)[1],
+            gradient=lambda x: self._gradient(x, p)[0],
+            jacobian=lambda x: self._jacobian(x, p)[1],
+            jacobianstructure=lambda: self._jacobian.function.sparsity_out(1).get_triplet(),
+            hessian=lambda x, multipliers, factor: self._hessian(x, p, factor, multipliers)[0],
+            hessianstructure=lambda: self._hessian.function.sparsity_out(0).get_triplet()[::-1],
+            intermediate=lambda mode, count, *progress: iterations.append(count),
+        )
+        problem = self._cyipopt.Problem(len(start.lbx), len(start.lbg), callbacks, *start[1:5])
+        for name, value in self._options.items():
+            problem.add_option(name, value)
+        at_lower, at_upper = np.maximum(-start.lam_x0, 0.0), np.maximum(start.lam_x0, 0.0)
+        x, info = problem.solve(np.zeros(len(start.lbx)), list(start.lam_g0), list(at_lower), list(at_upper))
+        status = _CYIPOPT_STATUS.get(info["status"], f"status {info['status']}")
+        return Outcome(x, info["mult_g"], status, iterations[-1])
