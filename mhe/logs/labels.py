@@ -1,0 +1,83 @@
+"""Column labels: their units, and which of them a name means."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+from .options import SECONDS_IN
+
+_BRACKETED = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\})")
+_AFTER_SLASH = re.compile(r"(.+?)(?: / |, | in )(\S+)")
+_TIME_WORDS = "time|t|elapsed|elapsedtime|timeelapsed|runtime|timestamp|datetime|zeit|temps|tiempo|tempo|tijd"
+_TIME = re.compile(rf"(?:{_TIME_WORDS})|seconds|minutes|hours|days|millis")
+_TIME_WITH_UNIT = re.compile(rf"(?:{_TIME_WORDS})[ _/]+(\w+)")
+
+
+def tidy(label: str) -> str:
+    """A header cell without invisible characters, a comment sign or a spreadsheet's text marker."""
+    visible = "".join(char for char in label if unicodedata.category(char) != "Cf")
+    return re.sub(r"^(?:[#%] *(?=\w)|'(?=[=+@-]))", "", " ".join(visible.split()))
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """``"T1 (°C)"`` as ``("T1", "°C")``."""
+    if match := _BRACKETED.fullmatch(label) or _AFTER_SLASH.fullmatch(label):
+        return match[1], match[match.lastindex or 0].strip()
+    return label, ""
+
+
+@lru_cache(maxsize=16384)
+def _loose(label: str) -> str:
+    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", label)).casefold()
+
+
+@lru_cache(maxsize=16384)
+def _bare(label: str) -> str:
+    return split_unit(label)[0]
+
+
+_RULES: tuple[Callable[[str, str], bool], ...] = (
+    lambda name, label: name == label,
+    lambda name, label: name == _bare(label),
+    lambda name, label: _loose(name) == _loose(label),
+    lambda name, label: _loose(name) == _loose(_bare(label)),
+)
+
+
+def match(names: Sequence[str], labels: Sequence[str]) -> dict[str, list[int]]:
+    """For each name that has any, the columns that fit it best. A closer fit claims its columns first."""
+    found: dict[str, list[int]] = {}
+    free = {k: label for k, label in enumerate(labels) if label}
+    # A lone t is the time, and not a temperature T in the wrong case.
+    only_time = [k for k, label in free.items() if is_time(label) and _bare(label) != "T"]
+    for level, rule in enumerate(_RULES):
+        if level == 2 and len(only_time) == 1 and _bare(labels[only_time[0]]) == "t":
+            free.pop(only_time[0], None)
+        fits = {
+            name: [k for k, label in free.items() if rule(name, label)] for name in names if name not in found
+        }
+        found |= {name: columns for name, columns in fits.items() if columns}
+        for columns in fits.values():
+            for k in columns:
+                free.pop(k, None)
+    return found
+
+
+def is_time(label: str) -> bool:
+    """Whether a label is a usual one for the time."""
+    suffixed = _TIME_WITH_UNIT.fullmatch(label.lower())
+    if suffixed and suffixed[1] in SECONDS_IN and not label.startswith("T_"):
+        return True
+    name, unit = split_unit(label)
+    if name == "T" and unit and unit.lower() not in SECONDS_IN:
+        return False
+    return bool(_TIME.fullmatch(_loose(name)))
+
+
+def time_unit(label: str, unit_row: str) -> float | None:
+    """The seconds in the unit of a time column, if its label or the row of units gives one."""
+    words = (split_unit(label)[1], unit_row.strip("()[]"), re.split(r"[ _/]", label)[-1])
+    return next((SECONDS_IN[word.lower()] for word in words if word.lower() in SECONDS_IN), None)

@@ -1,0 +1,142 @@
+"""Where `mhe run` puts its estimates and its state, so that an interruption damages neither."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from mhe import Estimator, Result, storage
+
+# The entry of a state file that says how the logs' dates became the estimator's time.
+_TIME_AXIS = "command.time_axis"
+
+
+class Output:
+    """Estimates as CSV, to a file or to standard output. Nothing is touched before the first row.
+
+    A file appears whole at the end, unless it is ``growing``: then it gets each row at once, and keeps
+    those that it has up to the time ``resumed``.
+    """
+
+    def __init__(self, path: Path | None, stack: ExitStack, *, growing: bool, resumed: float | None) -> None:
+        self._path = None if str(path) == "-" else path
+        self._stack, self._growing, self._resumed = stack, growing, resumed
+        self._file: BinaryIO | None = None
+        self._on_disk = self._path is not None and (self._path.is_file() or not self._path.exists())
+
+    def write(self, result: Result) -> None:
+        """Add whole rows, and flush them."""
+        frame = result.to_frame()
+        if self._file is None:
+            self._file = self._open(_header(list(frame.columns)))
+        numbers = frame.iloc[:, :-1].to_numpy().tolist()
+        lines = (
+            f"{','.join(map(repr, row))},{status}\n"
+            for row, status in zip(numbers, result.status, strict=True)
+        )
+        self._file.write("".join(lines).replace("nan", "").encode())
+        self._file.flush()
+
+    def sync(self) -> None:
+        """Make the rows so far outlast a power cut."""
+        if self._file is not None and self._on_disk:
+            os.fsync(self._file.fileno())
+
+    def _open(self, header: bytes) -> BinaryIO:
+        path = self._path
+        if path is None:
+            file: BinaryIO = sys.stdout.buffer
+        elif self._on_disk and self._resumed is not None and path.exists():
+            os.truncate(path, _length_until(path, header, self._resumed))
+            file = self._stack.enter_context(path.open("ab"))
+            header = b"" if file.tell() else header
+        else:
+            if self._on_disk and not self._growing:
+                path = self._stack.enter_context(storage.replacing(path))
+            file = self._stack.enter_context(path.open("wb"))
+        file.write(header)
+        return file
+
+
+def _header(names: list[str]) -> bytes:
+    """The names as a line of CSV. An apostrophe keeps a spreadsheet from running one as a formula."""
+    line = io.StringIO()
+    cells = [f"'{name}" if name.lstrip()[0] in "=+-@" else name for name in names]
+    would_split = any(mark in "".join(names) for mark in ";\t")
+    csv.writer(line, quoting=csv.QUOTE_ALL if would_split else csv.QUOTE_MINIMAL).writerow(cells)
+    return line.getvalue().removesuffix("\r\n").encode() + b"\n"
+
+
+def _length_until(path: Path, header: bytes, t: float) -> int:
+    """The bytes of an earlier output up to time ``t``. Rows after the last save will be computed again."""
+    foreign = ValueError(
+        f"{path} is not this estimator's earlier output, so it cannot be continued. Give -o another name."
+    )
+    with path.open("rb") as file:
+        start = file.read(len(header))
+        if not header.startswith(start):
+            raise foreign
+        length = len(header) if start == header else 0
+        for line in file:
+            try:
+                if not line.endswith(b"\n") or float(line.partition(b",")[0]) > t:
+                    break
+            except ValueError:
+                raise foreign from None
+            length += len(line)
+    return length
+
+
+def save_state(path: Path, estimator: Estimator, time_axis: Mapping[str, Any]) -> None:
+    """`Estimator.save`, with the options that fix the time axis in the same atomic write."""
+    state = {**estimator._full_state(), _TIME_AXIS: np.array(json.dumps(time_axis))}
+    storage.write(path, estimator.model, estimator._identity(), state)
+
+
+def restore_state(path: Path, estimator: Estimator) -> dict[str, Any]:
+    """Restore the estimator, and return the options that were saved beside it."""
+    estimator.restore(path)
+    with np.load(path, allow_pickle=False) as archive:
+        return dict(json.loads(str(archive.get(_TIME_AXIS, "{}"))))
+
+
+@contextmanager
+def on_signals(handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Handle Ctrl-C and a request to terminate in this way for a while, unless they are being ignored."""
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = [
+        n for n in (signal.SIGINT, signal.SIGTERM) if in_main and signal.getsignal(n) != signal.SIG_IGN
+    ]
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, old in before.items():
+            signal.signal(number, old)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off an interruption until the block is done. A second one gets through, should a write hang."""
+    received: list[int] = []
+
+    def note(number: int, frame: Any) -> None:
+        if received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    with on_signals(note):
+        yield
+    if received:
+        raise KeyboardInterrupt
