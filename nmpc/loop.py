@@ -110,7 +110,7 @@ class Loop:
         self._outputs, self._inputs = matched_signals(truth, self._known, "the estimator's model")
         self._nmpc = controller if isinstance(controller, NMPC) else None
         if self._nmpc is None:
-            self._law = _law(controller)
+            self._law = control_law(controller)
         else:
             self._check_nmpc(self._nmpc)
 
@@ -235,7 +235,7 @@ def _columns(names: Sequence[str], values: Array) -> dict[str, Array]:
     return dict(zip(names, values.T, strict=True))
 
 
-def _law(controller: Any) -> Callable[[float, Array, Array], Any]:
+def control_law(controller: Any) -> Callable[[float, Array, Array], Any]:
     """A user's controller as a function of ``(t, x, y)``."""
     function = getattr(controller, "step", controller)
     if callable(function) and not isinstance(controller, type):

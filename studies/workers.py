@@ -1,0 +1,218 @@
+"""Where runs happen: in this process, on local cores or on a Dask cluster.
+
+A *batch* is one seed and some set-ups, which can then share a simulation. A worker keeps the study that it
+was last sent, and with it the estimators that it has built.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import secrets
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from mhe.arguments import whole
+
+from .store import Rows
+
+_CONNECT_SECONDS = 5
+
+
+class Work(Protocol):
+    """A numbered list of set-ups. The rows must depend on the number and the seed alone."""
+
+    def run(self, setup: int, seed: int) -> Rows:
+        """The rows of one run."""
+
+
+class Batch(NamedTuple):
+    seed: int
+    setups: tuple[int, ...]
+
+    def singles(self) -> list[Batch]:
+        return [Batch(self.seed, (setup,)) for setup in self.setups]
+
+
+class Outcome(NamedTuple):
+    """One run. ``error`` is empty unless it crashed; ``warned`` holds its warnings' categories and texts."""
+
+    setup: int
+    seed: int
+    rows: Rows
+    error: str = ""
+    warned: tuple[tuple[str, str], ...] = ()
+
+
+Ending = Generator[list[Outcome], None, None]
+Runner = Callable[[Work, Sequence[Batch]], Ending]
+
+
+@contextmanager
+def workers(jobs: int, scheduler: Any) -> Iterator[tuple[Runner, int]]:
+    """A function that runs batches and yields their outcomes as they end, and how many run at once."""
+    if jobs == -1:
+        from joblib import cpu_count
+
+        jobs = cpu_count()
+    jobs = whole(jobs, "jobs (or -1 for every core)", 1, 4096)
+    if scheduler is None:
+        yield (_here if jobs == 1 else lambda work, batches: _on_cores(work, batches, jobs)), jobs
+        return
+    if jobs != 1:
+        raise ValueError("Give jobs= for the local cores or scheduler= for a Dask cluster, not both.")
+    with connected(scheduler) as client:
+        count = len(client.nthreads())
+        if not count:
+            warnings.warn("The Dask scheduler has no workers yet. The study waits for one.", stacklevel=2)
+        yield (lambda work, batches: _on_cluster(work, batches, client)), max(count, 2)
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """The user's Dask client, or one of our own for an address or a cluster."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError(
+            'scheduler= needs Dask. Install it with pip install "mhe-toolbox[dask]".'
+        ) from error
+    if isinstance(scheduler, Client):
+        if scheduler.status != "running":
+            raise ValueError(f"The Dask client is {scheduler.status}. Give a running one, or an address.")
+        yield scheduler
+        return
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    if not isinstance(address, str) or not address.strip():
+        raise TypeError(f"scheduler must be a Dask client, a cluster or an address, not {scheduler!r}.")
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, check the "
+            "address, or use jobs= for the local cores."
+        ) from error
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def _attempt(work: Work, setup: int, seed: int) -> Outcome:
+    rows, failure = [], ""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for quiet in (DeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", quiet)
+        try:
+            rows = work.run(setup, seed)
+        except (Exception, SystemExit) as error:
+            failure = f"{type(error).__name__}: {error}"
+    return Outcome(setup, seed, rows, failure, tuple((w.category.__name__, str(w.message)) for w in caught))
+
+
+def _here(work: Work, batches: Sequence[Batch]) -> Ending:
+    # One BLAS thread everywhere, since the number of threads changes the rounding.
+    with threadpool_limits(1):
+        for batch in batches:
+            for setup in batch.setups:
+                yield [_attempt(work, setup, batch.seed)]
+
+
+class _Resident:
+    """The study that a worker process holds. Its threads take turns, as estimators are not shared safely."""
+
+    lock = threading.Lock()
+    digest = b""
+    work: Work
+
+
+def _run_batch(parcel: bytes, batch: Batch) -> list[Outcome]:
+    with _Resident.lock:
+        if (digest := hashlib.sha256(parcel).digest()) != _Resident.digest:
+            _Resident.work, _Resident.digest = cloudpickle.loads(parcel)[0], digest
+        return [outcome for outcomes in _here(_Resident.work, [batch]) for outcome in outcomes]
+
+
+def _packed(work: Work) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps((work, secrets.token_bytes(8))))
+    except Exception as error:
+        raise TypeError(
+            f"The study cannot be sent to workers ({error}). Build such objects inside the functions that "
+            "need them, or use jobs=1."
+        ) from error
+
+
+def _died(batch: Batch) -> list[Outcome]:
+    return [Outcome(batch.setups[0], batch.seed, [], "The process that ran it died.")]
+
+
+def _on_cores(work: Work, batches: Sequence[Batch], jobs: int) -> Ending:
+    from concurrent.futures.process import BrokenProcessPool
+
+    from joblib import Parallel, delayed
+
+    parcel, pending = _packed(work), dict.fromkeys(batches)
+
+    def together(some: list[Batch]) -> Ending:
+        pool = Parallel(jobs, backend="loky", return_as="generator_unordered", batch_size=1)
+        for outcomes in pool(delayed(_run_batch)(parcel, batch) for batch in some):
+            pending.pop(Batch(outcomes[0].seed, tuple(outcome.setup for outcome in outcomes)), None)
+            yield outcomes
+
+    def alone(batch: Batch) -> Ending:
+        try:
+            yield from together([batch])
+        except BrokenProcessPool:
+            if len(batch.setups) == 1:
+                yield _died(batch)
+            else:
+                for single in batch.singles():
+                    yield from alone(single)
+        pending.pop(batch, None)
+
+    while pending:
+        try:
+            yield from together(list(pending))
+        except BrokenProcessPool:
+            # A process died in one of the batches under way. Running those alone shows which, if any.
+            for suspect in list(pending)[:jobs]:
+                yield from alone(suspect)
+
+
+def _on_cluster(work: Work, batches: Sequence[Batch], client: Any) -> Ending:
+    from distributed import KilledWorker, as_completed
+
+    # A task rather than scattered data, so that the scheduler can make it again if its worker is lost.
+    parcel = client.submit(bytes, _packed(work), pure=False)
+    sent = dict(
+        zip(client.map(_run_batch, [parcel] * len(batches), batches, pure=False), batches, strict=True)
+    )
+    ending = as_completed(sent, loop=client.loop)
+    try:
+        for future in ending:
+            batch = sent.pop(future)
+            try:
+                outcomes = future.result()
+            except KilledWorker:
+                # Dask blames every task that the dead worker held, so each run gets a trial of its own.
+                outcomes = _died(batch) if len(batch.setups) == 1 else []
+                for single in batch.singles() if not outcomes else ():
+                    again = client.submit(_run_batch, parcel, single, pure=False)
+                    sent[again] = single
+                    ending.add(again)
+            except ImportError as error:
+                raise ImportError(
+                    f"A Dask worker cannot load the study ({error}). Install the toolbox and your own "
+                    "modules on every worker."
+                ) from error
+            yield outcomes
+    finally:
+        if client.status == "running":
+            client.cancel([*sent, parcel])
