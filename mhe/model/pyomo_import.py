@@ -75,9 +75,9 @@ class _System:
         placed = {*states, *highest, *inputs}
         rest = [series for series in used if series not in placed]
         algebraics = [s for s in rest if self._is_free(s) and (s.timed or s in static)]
-        parameters = {series: self._constant(series) for series in rest if series not in algebraics}
         for series in (*states, *highest, *filter(self._is_free, rest)):
             self._check_continuous(series)
+        parameters = {series: self._constant(series) for series in rest if series not in algebraics}
 
         unknowns = highest + algebraics
         symbols, p = self._column(unknowns), self._column(parameters)
@@ -152,7 +152,7 @@ class _System:
             kind = series.component.ctype
             if kind is pyo.Expression:
                 raise ValueError(f"The input {series.name!r} is an Expression. Make it a Var or a Param.")
-            hidden = series not in self._reader.symbols or self._reader.literal
+            hidden = series not in self._reader.symbols or self._reader.read_points
             if kind is pyo.Param and not series.component.mutable and hidden:
                 raise ValueError(
                     f"The input {series.name!r} is an immutable Param, which Pyomo replaces by its value. "

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
+from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import identify_variables
 from pyomo.dae import DerivativeVar
 
 from .pyomo_expressions import Untranslatable, is_look_up, looked_up, relation, translate
 from .pyomo_series import Catalogue, Series
-from .pyomo_time import AnyTime, only_indexes
+from .pyomo_time import AnyTime, PointTime, only_indexes
 
 Reading = dict[str, Any]
 Rule = Callable[[Any], Any]
@@ -23,6 +25,8 @@ Read = Callable[[Any, Callable[[Any], Any]], Reading]
 
 # In place of a time point: members at whichever point stand for their whole series.
 WHENEVER = object()
+# A rule that skips no more than this share of the time, as `if t < 1e-9` does, skips the first point.
+_SLIVER = 1e-6
 
 
 class _OtherTime(Untranslatable):
@@ -43,7 +47,7 @@ class Reader:
         t: The symbol of the time.
         symbols: Those of the series met so far.
         initial_values: The members at one time point that the equations use as constants.
-        literal: The series that were read from their members, where immutable parameters are plain numbers.
+        read_points: Whether anything was read at time points, where immutable parameters are plain numbers.
     """
 
     def __init__(self, catalogue: Catalogue, inputs: Sequence[Series]) -> None:
@@ -55,7 +59,7 @@ class Reader:
         self.t = ca.SX.sym("t")
         self.symbols: dict[Series, Any] = {}
         self.initial_values: dict[Series, Any] = {}
-        self.literal: list[Series] = []
+        self.read_points = False
 
     def constraint(self, series: Series) -> Reading:
         """The `relation` of a constraint; empty if it is off, or holds only at particular times."""
@@ -68,7 +72,7 @@ class Reader:
                 # On at the first point alone, it is an initial condition.
                 initial = list(active) == [self._first] and len(members) > 1
                 return {} if initial else self._over_time(series, active, relation)
-            if self._holds_time(active[self._last]):
+            if any(variable.timed for variable in self._variables(active[self._last])):
                 return {}
             return relation(active[self._last], partial(self._leaf, None))
 
@@ -94,10 +98,7 @@ class Reader:
 
     def rule(self, rule: Rule) -> Any:
         """The expression that a function of the time returns."""
-        try:
-            return self._piecewise(rule, _value, self._first, math.inf)["value"]
-        except _RuleFailed as failure:
-            raise _not_symbolic(failure) from failure.__cause__
+        return self._general(rule, _value, dict.fromkeys(self._catalogue.points))["value"]
 
     def symbol(self, series: Series) -> Any:
         """The symbol of a series."""
@@ -123,12 +124,12 @@ class Reader:
         series, at = self._catalogue.of(node)
         general = at is None or time is WHENEVER or at == time
         if node.is_named_expression_type() and (at is None or not general):
-            if (key := (id(node), time)) not in self._inlined:
-                self._inlined[key] = self.expression(node.expr, time)
+            if (key := (id(node), None if time is WHENEVER else time)) not in self._inlined:
+                self._inlined[key] = self.expression(node.expr, key[1])
             return self._inlined[key]
         if general:
             return self.signal(series)
-        if node.is_variable_type() and not node.fixed and at != self._first:
+        if time is not None or (node.is_variable_type() and not node.fixed and at != self._first):
             raise _OtherTime(
                 f"uses {node.name!r}, a value at another time. A model holds at each time on its own: "
                 "deactivate this, or put a parameter in that place."
@@ -146,52 +147,67 @@ class Reader:
                 raise _RuleFailed(f"{node} is not a Pyomo component")
             flat = tuple(e for entry in index for e in (entry if isinstance(entry, tuple) else (entry,)))
             return self.signal(self._catalogue.locate(base, flat)[0])
-        return self.expression(found)
+        return self.expression(found, self._last)
 
-    def _holds_time(self, node: Any) -> bool:
-        variables = identify_variables(node)
-        return any(self._catalogue.of(variable)[0].timed for variable in variables)
+    def _variables(self, node: Any) -> list[Series]:
+        return [self._catalogue.of(variable)[0] for variable in identify_variables(node)]
 
     def _parameter(self, series: Series) -> Any:
-        component = series.component
         values = {t: pyo.value(v, exception=False) for t, v in self._catalogue.members(series).items()}
-        if series.indexed_by_time:
-            for rule in filter(None, (_default_rule(series), _rule(series))):
-                with blaming(f"The parameter {series.name!r}"):
-                    if any(pyo.value(rule(time)) != value for time, value in values.items()):
-                        continue
-                    try:
-                        profile = self._piecewise(rule, _value, self._first, math.inf)["value"]
-                    except _RuleFailed as failure:
-                        if only_indexes(rule, self._last):
-                            continue
-                        raise _not_symbolic(failure) from failure.__cause__
-                if ca.depends_on(profile, self.t):
-                    return profile
+        default = series.component.default()
+        by_default = None if default is pyo.Param.NoValue else _rule(series, default)
+        for rule in filter(None, (by_default, _rule(series))):
+            if any(pyo.value(rule(time)) != value for time, value in values.items()):
+                continue
+            with blaming(f"The parameter {series.name!r}"):
+                try:
+                    readings = [self._piecewise(rule, _value)]
+                except _RuleFailed:
+                    readings = self._at_points(rule, _value, values)
+            if _agree(readings) and ca.depends_on(readings[0]["value"], self.t):
+                return readings[0]["value"]
         if len(set(values.values())) > 1:
             raise ValueError(f"The parameter {series.name!r} varies with time. List it in inputs=.")
-        return self.symbol(series) if component.mutable else ca.SX(float(next(iter(values.values()))))
+        return self.symbol(series) if series.component.mutable else ca.SX(float(values.popitem()[1]))
 
     def _over_time(self, series: Series, members: dict[float, Any], read: Read) -> Reading:
         inner = {time: node for time, node in members.items() if self._first < time < self._last}
-        rule = _rule(series) if series.indexed_by_time else None
-        if rule and self._still_holds(rule, inner or members, read):
-            try:
-                return self._piecewise(rule, read, self._first, math.inf)
-            except _RuleFailed as failure:
-                if not members or not only_indexes(rule, max(members)):
-                    raise _not_symbolic(failure) from failure.__cause__
+        compared = inner if len(inner) > 1 else members
+        if (rule := _rule(series)) and self._still_holds(rule, inner or members, read):
+            return self._general(rule, read, compared or {self._last: None})
         if read is relation and list(members) == [self._first]:
             return {}
-        self.literal.append(series)
-        compared = inner if len(inner) > 1 else members
-        readings = [read(node, partial(self._leaf, time)) for time, node in compared.items()]
-        if not all(_same(readings[0], other) for other in readings[1:]):
+        return self._common([read(node, partial(self._leaf, time)) for time, node in compared.items()])
+
+    def _general(self, rule: Rule, read: Read, members: dict[float, Any]) -> Reading:
+        # Pyomo cannot do arithmetic on what a symbolic time finds inside a block.
+        variables = self._variables(members[max(members)])
+        if not any(variable.timed and not variable.indexed_by_time for variable in variables):
+            with suppress(_RuleFailed):
+                return self._piecewise(rule, read)
+        return self._common(self._at_points(rule, read, members))
+
+    def _common(self, readings: list[Reading]) -> Reading:
+        """What the readings at several time points all say."""
+        self.read_points = True
+        if not _agree(readings):
             raise Untranslatable(
                 "differs from one time point to the next, and has no rule of (m, t) that says how. Write it "
                 "as a component indexed by time with such a rule, or make what varies an input."
             )
         return readings[0] if readings else {}
+
+    def _at_points(self, rule: Rule, read: Read, points: Collection[float]) -> list[Reading]:
+        try:
+            return [self._piecewise(rule, read, point) for point in points]
+        except _RuleFailed as failure:
+            # Slices such as m.x[t, :] take no symbol.
+            if all(only_indexes(rule, point) for point in points):
+                return [read(rule(point), partial(self._leaf, point)) for point in points]
+            raise Untranslatable(
+                f"cannot be evaluated at a symbolic time ({failure}). Use Pyomo's functions and Expr_if on "
+                "the time, in place of math's and of Python's `if`, or make what varies an input."
+            ) from failure.__cause__
 
     def _still_holds(self, rule: Rule, members: dict[float, Any], read: Read) -> bool:
         """Whether a rule gives the members that the model has: they may have been replaced since."""
@@ -200,7 +216,7 @@ class Reader:
         time = max(members)
         leaf = partial(self._leaf, time)
         try:
-            return _same(read(rule(time), leaf), read(members[time], leaf))
+            return _agree([read(rule(time), leaf), read(members[time], leaf)])
         except _OtherTime:
             return True
         except Untranslatable:
@@ -208,28 +224,33 @@ class Reader:
         except Exception:  # the rule's surroundings have changed since the model was built
             return False
 
-    def _piecewise(self, rule: Rule, read: Read, start: float, end: float) -> Reading:
-        """What a rule says between two times, with a switch wherever it branches on the time."""
+    def _piecewise(
+        self, rule: Rule, read: Read, point: float | None = None, span: tuple[float, float] | None = None
+    ) -> Reading:
+        """What a rule says over a span of time, with a switch wherever it branches on the time."""
+        start, end = span or (self._first, math.inf)
         reach = min(end, self._last if start < self._last else start + max(1.0, abs(start)))
-        time = AnyTime((start + reach) / 2)
+        time = AnyTime((start + reach) / 2) if point is None else PointTime((start + reach) / 2, point)
         try:
             node = rule(time)
         except Exception as error:
             raise _RuleFailed(str(error).strip().partition("\n")[0].rstrip(".")) from error
+        if node is False:
+            raise _RuleFailed("its rule returns False")
         for switch, closed in time.switches:
-            if start < switch < end and switch != self._last:
-                early, late = (
-                    self._piecewise(rule, read, *ends) for ends in ((start, switch), (switch, end))
+            if not start < switch < end or switch == self._last:
+                continue
+            early, late = (self._piecewise(rule, read, point, s) for s in ((start, switch), (switch, end)))
+            if not early and switch - self._first < _SLIVER * (self._last - self._first):
+                return late
+            if ("zero" in early) != ("zero" in late):
+                raise Untranslatable(
+                    f"is an equation on only one side of t = {switch:g}. Give one for all times."
                 )
-                if early.keys() != late.keys():
-                    if "zero" in early | late:
-                        raise Untranslatable(
-                            f"is an equation on only one side of t = {switch:g}. Give one for all times."
-                        )
-                    early, late = (dict.fromkeys(early | late, ca.SX(-1)) | side for side in (early, late))
-                before = self.t <= switch if closed else self.t < switch
-                return {key: ca.if_else(before, early[key], late[key]) for key in early}
-        return read(node, partial(self._leaf, None))
+            before = self.t <= switch if closed else self.t < switch
+            # An inequality is slack on a side that does not have it.
+            return {key: ca.if_else(before, early.get(key, -1), late.get(key, -1)) for key in early | late}
+        return read(node, partial(self._leaf, point))
 
 
 @contextmanager
@@ -239,13 +260,6 @@ def blaming(subject: str) -> Iterator[None]:
         yield
     except Untranslatable as error:
         raise ValueError(f"{subject} {error}") from error.__cause__
-
-
-def _not_symbolic(failure: _RuleFailed) -> Untranslatable:
-    return Untranslatable(
-        f"cannot be evaluated at a symbolic time ({failure}). Use Pyomo's functions and Expr_if on the time, "
-        "in place of math's and of Python's `if`, or make what varies an input."
-    )
 
 
 def _value(node: Any, leaf: Callable[[Any], Any]) -> Reading:
@@ -258,23 +272,19 @@ def _is_active(data: Any) -> bool:
     return data is None or (data.active and _is_active(data.parent_block()))
 
 
-def _rule(series: Series) -> Rule | None:
-    """The function that built a component's members, as a function of the time alone."""
+def _rule(series: Series, source: Any = None) -> Rule | None:
+    """The function that built a component's members (or ``source``), as a function of the time alone."""
     component = series.component
-    rule = getattr(component, "_rule", None)
-    if rule is None or rule.constant() or rule.contains_indices():
+    if source is None:  # the attribute's name depends on the component and on Pyomo's version
+        source = component._rule if hasattr(component, "_rule") else getattr(component, "rule", None)
+    rule = Initializer(source)
+    if not series.indexed_by_time or rule is None or rule.constant() or rule.contains_indices():
         return None
     return lambda time: rule(component.parent_block(), series.index(time))
 
 
-def _default_rule(series: Series) -> Rule | None:
-    default, block = series.component.default(), series.component.parent_block()
-    if default is pyo.Param.NoValue or not callable(default) or hasattr(default, "is_expression_type"):
-        return None
-    return lambda time: default(block, *(k if isinstance(k := series.index(time), tuple) else (k,)))
-
-
-def _same(first: Reading, second: Reading) -> bool:
-    return first.keys() == second.keys() and all(
-        ca.is_equal(*ca.cse([first[key], second[key]]), 1) for key in first
+def _agree(readings: list[Reading]) -> bool:
+    return all(
+        first.keys() == second.keys() and all(ca.is_equal(*ca.cse([first[k], second[k]]), 1) for k in first)
+        for first, second in pairwise(readings)
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -28,6 +29,9 @@ class AnyTime(IndexTemplate):  # type: ignore[misc]
     def __ne__(self, other: object) -> bool:
         return other is not self
 
+    def __bool__(self) -> bool:
+        return self != 0
+
     def __lt__(self, other: Any) -> Any:
         return _Comparison((self, other), True)
 
@@ -51,6 +55,23 @@ class _Comparison(InequalityExpression):  # type: ignore[misc]
         threshold = float(pyo.value(other))
         time.switches.append((threshold, before != self.strict))
         return bool(time.near < threshold) == before
+
+
+class PointTime(AnyTime):
+    """The time as a symbol in arithmetic, and as one of the model's points in an index."""
+
+    def __init__(self, near: float, point: float) -> None:
+        super().__init__(near)
+        self._point = point
+
+    def __hash__(self) -> int:
+        return hash(self._point)
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, Real) and other == self._point)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 class _Label:

@@ -161,6 +161,7 @@ def test_blocks_indexed_by_time_and_arcs():
         lambda m, t: m.x[t] == 1 if t == m.t.last() else m.dx[t] == m.u[t],
         lambda m, t: m.dx[t] == m.u[t] if t > 0 else pyo.Constraint.Skip,
         lambda m, t: pyo.Constraint.Skip if t in (0, 10) else m.dx[t] == m.u[t],
+        lambda m, t: pyo.Constraint.Skip if t < 1e-9 else m.dx[t] == m.u[t],
         lambda m, t: m.dx[t] == {0: 1, 10: 1}[t] * m.u[t],
     ],
 )
@@ -302,6 +303,28 @@ def test_a_block_indexed_by_time_may_use_an_expression_of_time():
     m.pulse = pyo.Expression(m.t, rule=lambda m, t: 1 if 2 < t < 4 else 0)
     m.b = pyo.Block(m.t, rule=lambda b, t: b.add_component("c", pyo.Constraint(expr=m.dx[t] == m.pulse[t])))
     assert [slope(imported(m), t=t) for t in (1, 3, 5)] == [0, 1, 0]
+
+
+def test_rules_that_reach_into_blocks_indexed_by_time():
+    m = decay(None)
+    m.b = pyo.Block(m.t)
+    for b in m.b.values():
+        b.v, b.w = pyo.Var(), pyo.Var()
+    m.same = pyo.Constraint(m.t, rule=lambda m, t: m.b[t].v == m.b[t].w)
+    m.ramp = pyo.Constraint(m.t, rule=lambda m, t: m.b[t].w == t * (10 - t))
+    m.rate = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == pyo.Expr_if(m.b[t].v == 9, 1, m.x[t]))
+    model = imported(m, outputs={"square": lambda m, t: m.b[t].v * m.b[t].w})
+    assert (slope(model, t=1), slope(model, t=2)) == (1, 2)
+    assert_close(evaluate(model, "outputs", [0], [0], t=2, z=[0, 0]), 256)
+
+
+def test_slices_and_indexed_profiles():
+    m = decay(None)
+    m.v = pyo.Var(m.t, [1, 2])
+    m.f = pyo.Param(m.t, [1, 2], default=lambda m, t, i: i * t)
+    m.parts = pyo.Constraint(m.t, [1, 2], rule=lambda m, t, i: m.v[t, i] == m.f[t, i])
+    m.rate = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == sum(m.v[t, :]) if t else pyo.Constraint.Skip)
+    assert slope(imported(m), t=4) == 12
 
 
 def test_edits_after_construction_count():
@@ -455,6 +478,10 @@ def timed_block(m):
         (
             with_constraint(lambda m, t: m.z[t] == m.q, q=lambda m: pyo.Var()),
             r"'q' is a constant with no value",
+        ),
+        (
+            with_constraint(lambda m, t: m.z[t] == m.x[m.t.prev(t)] if t != 0 else pyo.Constraint.Skip),
+            r"'extra' uses 'x\[0\]', a value at another time",
         ),
         (timed_block, r"'b.c' differs.*indexed by time"),
         (lambda m: m.rate.deactivate(), r"no differential equation"),
