@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, ndtri
@@ -13,6 +14,9 @@ from arrival_cost.roots import Array
 from ..arguments import listed, whole
 from ..results import Result
 from .innovations import normalised, probability, residuals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FEWEST = 20
 _LAGS = 20
@@ -70,6 +74,12 @@ class Consistency:
     def ok(self) -> bool:
         """Whether some output could be judged, and no flaw was found."""
         return not self.findings and any(channel.samples >= _FEWEST for channel in self.channels.values())
+
+    def plot(self) -> Figure:
+        """The normalised innovations in their band, and each output's autocorrelation."""
+        from .plots import plot_consistency
+
+        return plot_consistency(self)
 
     def __repr__(self) -> str:
         passed = ["The innovations are consistent with Q and R: of the expected size, and white."]
