@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from arrival_cost import Belief, Map
-from arrival_cost.kalman import Image, correct, linearised, predict
+from arrival_cost.kalman import Correction, Image, correct, linearised, predict
 from arrival_cost.roots import Array
 from arrival_cost.unscented import SigmaPoints
 
-from ..arguments import Vector
+from ..arguments import Vector, choice
 from ..compiled.kernel import Kernel, filter_kernel
 from ..estimator import State
 from ..model.model import Model
 from ..noise.joint import NoiseLike
 from .base import Filter, Update
+from .variants import VARIANTS, Variant
+
+
+class Recursion:
+    """The two halves of a Kalman step. The smoother puts in a version that also keeps a record."""
+
+    def predict(self, image: Image, Q: Array, w_mean: Array) -> Belief:
+        return predict(image, Q, w_mean)
+
+    def correct(self, belief: Belief, image: Image, y: Array, R: Array, v_mean: Array) -> Correction:
+        return correct(belief, image, y, R, v_mean)
 
 
 class GaussianFilter(Filter):
     """A square-root filter with one Gaussian belief. It uses the mean and covariance of any noise law."""
+
+    _recursion = Recursion()
 
     def __init__(self, model: Model, *, x0: Vector, P0: Vector, Q: NoiseLike, R: NoiseLike) -> None:
         super().__init__(model, x0=x0, P0=P0, Q=Q, R=R)
@@ -26,6 +37,10 @@ class GaussianFilter(Filter):
 
     def _image(self, belief: Belief, function: Map) -> Image:
         return linearised(belief, function)
+
+    def _moved(self, u: Array, t: float, h: float, Q: Array) -> tuple[Image, Array]:
+        """The belief's image at ``t + h`` and the noise on it, where ``Q`` is that added over ``h``."""
+        return self._image(self._belief, self._dynamics.transition(u, t, h)), Q
 
     @property
     def _belief(self) -> Belief:
@@ -35,16 +50,14 @@ class GaussianFilter(Filter):
         self._mean[:], self._root[:] = belief.mean, belief.root
 
     def _predict(self, u: Array, t: float, h: float) -> None:
-        mean, cov = self._Q.at(t).moments
-        image, fraction = self._image(self._belief, self._dynamics.transition(u, t, h)), h / self.model.dt
-        self._start_from(predict(image, fraction * cov, fraction * mean))
+        (mean, cov), fraction = self._Q.at(t).moments, h / self.model.dt
+        self._start_from(self._recursion.predict(*self._moved(u, t, h, fraction * cov), fraction * mean))
 
     def _correct(self, y: Array, u: Array, t: float) -> Update:
         mean, cov = self._R.at(t).moments
         prior = self._belief
-        belief, innovation, spread, _ = correct(
-            prior, self._image(prior, self._dynamics.outputs(u, t)), y, cov, mean
-        )
+        image = self._image(prior, self._dynamics.outputs(u, t))
+        belief, innovation, spread, _ = self._recursion.correct(prior, image, y, cov, mean)
         self._start_from(belief)
         return Update(belief.mean, belief.cov, innovation, spread)
 
@@ -56,14 +69,47 @@ class GaussianFilter(Filter):
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter, in square-root form. It ignores the bounds."""
+    """The extended Kalman filter, in square-root form. It ignores the bounds.
 
-    def __init__(self, model: Model, *, x0: Vector, P0: Vector, Q: NoiseLike, R: NoiseLike) -> None:
+    ``prediction`` chooses how the covariance crosses an interval (Qu 2009, chapter V):
+
+    - ``"sensitivity"``: the exact Jacobian of the transition, with ``Q`` added at the end. Only this one
+      has a compiled step.
+    - ``"finite-difference"``: the same, with the Jacobian from central differences.
+    - ``"lyapunov"``: the covariance's differential equation along the trajectory, driven by ``Q / dt``.
+    - ``"exponential"``: that equation solved exactly, with the ODE's Jacobian ``J`` held at the start.
+    - ``"first-order"``: the Jacobian ``I + J dt``, with ``Q`` added at the end.
+    - ``"euler"``: the same, and the mean also takes one Euler step.
+
+    The last four need a model with ``ode=``. The other arguments are those of `Estimator`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        x0: Vector,
+        P0: Vector,
+        Q: NoiseLike,
+        R: NoiseLike,
+        prediction: str = "sensitivity",
+    ) -> None:
+        self._prediction = choice(prediction, "prediction", ("sensitivity", *VARIANTS))
         super().__init__(model, x0=x0, P0=P0, Q=Q, R=R)
+        self._variant = Variant(prediction, self._dynamics) if prediction in VARIANTS else None
         self._finish("ekf")
 
+    def _moved(self, u: Array, t: float, h: float, Q: Array) -> tuple[Image, Array]:
+        if self._variant is None:
+            return super()._moved(u, t, h, Q)
+        end, jacobian, noise = self._variant(self._mean.copy(), u, t, h, Q)
+        return Image(end, self._root.copy(), self._root @ jacobian.T), noise
+
     def _make_kernel(self) -> Kernel | None:
-        return filter_kernel(self, self._mean, self._root, None)
+        return None if self._variant else filter_kernel(self, self._mean, self._root, None)
+
+    def _settings(self) -> State:
+        return {"prediction": self._prediction} if self._variant else {}
 
 
 class UKF(GaussianFilter):

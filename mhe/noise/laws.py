@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cache
 from itertools import pairwise
-from math import erf, exp, lgamma, log, pi, sqrt
+from math import erf, exp, hypot, lgamma, log, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,16 @@ class Law(ABC):
     def logpdf(self, value: ArrayLike) -> Array:
         """The log density at each value (each row, for a law of several channels)."""
 
+    def _rows(self, value: ArrayLike) -> Array:
+        """Values with the channels along the last axis."""
+        rows = np.asarray(value, dtype=float)
+        if self.size and rows.shape[-1:] != (self.size,):
+            raise ValueError(
+                f"This law has {self.size} channels, but the values have shape {rows.shape}. "
+                "Give a row for each value, with a column for each channel."
+            )
+        return rows if self.size else rows[..., None]
+
     def _settings(self) -> dict[str, Any]:
         """The constructor's arguments as plain numbers and lists."""
         return {name: np.asarray(getattr(self, name)).tolist() for name in self._arguments}
@@ -59,6 +70,31 @@ def normal_logpdf(deviation: Array, cov: Array) -> Array:
     whitened = deviation @ np.linalg.inv(lower).T
     constant = np.log(lower.diagonal()).sum() + 0.5 * len(cov) * log(2 * pi)
     return np.asarray(-0.5 * np.square(whitened).sum(axis=-1) - constant)
+
+
+@cache
+def _quadrature() -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    return (nodes + 1) / 2, weights / 2
+
+
+def truncated_normal(lower: float, upper: float) -> tuple[float, float, float]:
+    """The mean and the variance of a standard normal cut to an interval, and the log of that interval's mass.
+
+    The closed forms cancel in far tails and on narrow intervals. Quadrature around the mode is exact to
+    rounding in both.
+    """
+    mode = min(max(0.0, lower), upper)
+    reach = 80 / (abs(mode) + hypot(mode, sqrt(80)))  # where the density has fallen by exp(-40)
+    start, end = max(lower - mode, -reach), min(upper - mode, reach)
+    if start == end:
+        return mode, 0.0, -np.inf
+    nodes, weights = _quadrature()
+    offsets = start + (end - start) * nodes
+    masses = weights * np.exp(-offsets * (mode + offsets / 2))
+    shift = masses @ offsets / masses.sum()
+    variance = masses @ np.square(offsets - shift) / masses.sum()
+    return mode + shift, variance, log(masses.sum() * (end - start) / sqrt(2 * pi)) - mode * mode / 2
 
 
 class Gaussian(Law):
@@ -98,36 +134,42 @@ class Gaussian(Law):
         self._cut = np.flatnonzero(~exact & (np.isfinite(self._lower) | np.isfinite(self._upper)))
         if np.count_nonzero(self._cov[self._cut]) > len(self._cut):
             raise ValueError(
-                "A bounded Gaussian channel cannot be correlated with another. Remove the bound or the correlation."
+                "A bounded Gaussian channel cannot be correlated with another. "
+                "Remove the bound or the correlation."
             )
 
-    def _truncated(self, channel: int) -> Any:
-        from scipy.stats import truncnorm
-
-        mean, std = self._mean[channel], sqrt(self._cov[channel, channel])
-        return truncnorm((self._lower[channel] - mean) / std, (self._upper[channel] - mean) / std, mean, std)
+    def _cuts(self) -> Iterator[tuple[int, float, float, float]]:
+        """Each truncated channel, its standard deviation, and its bounds in those units from the mean."""
+        for k in self._cut:
+            std = sqrt(self._cov[k, k])
+            yield int(k), std, (self._lower[k] - self._mean[k]) / std, (self._upper[k] - self._mean[k]) / std
 
     def moments(self) -> tuple[Any, Any]:
         """The mean and the covariance, after truncation."""
         mean, cov = self._mean.copy(), self._cov.copy()
-        for channel in self._cut:
-            mean[channel], cov[channel, channel] = self._truncated(channel).stats("mv")
+        for k, std, lower, upper in self._cuts():
+            shift, variance, _ = truncated_normal(lower, upper)
+            mean[k], cov[k, k] = mean[k] + std * shift, cov[k, k] * variance
         return (mean, cov) if self.size else (float(mean[0]), float(cov[0, 0]))
 
     def sample(self, count: int, seed: Seed = None) -> Array:
         """``count`` draws."""
         rng = np.random.default_rng(seed)
         draws = self._mean + rng.standard_normal((count, len(self._mean))) @ root_of(self._cov)
-        for channel in self._cut:
-            draws[:, channel] = self._truncated(channel).ppf(rng.random(count))
+        for k, std, lower, upper in self._cuts():
+            from scipy.stats import truncnorm
+
+            values = self._mean[k] + std * truncnorm.ppf(rng.random(count), lower, upper)
+            draws[:, k] = np.clip(values, self._lower[k], self._upper[k])  # against rounding
         return draws if self.size else draws[:, 0]
 
     def logpdf(self, value: ArrayLike) -> Array:
         """The log density."""
-        rows = np.asarray(value, dtype=float) if self.size else np.asarray(value, dtype=float)[..., None]
-        free = np.setdiff1d(np.arange(len(self._mean)), self._cut)
-        density = normal_logpdf((rows - self._mean)[..., free], self._cov[np.ix_(free, free)])
-        return density + sum(self._truncated(channel).logpdf(rows[..., channel]) for channel in self._cut)
+        rows = self._rows(value)
+        density = normal_logpdf(rows - self._mean, self._cov)
+        log_mass = sum(truncated_normal(lower, upper)[2] for _, _, lower, upper in self._cuts())
+        outside = ((rows < self._lower) | (rows > self._upper)).any(axis=-1)
+        return np.where(outside, -np.inf, density - log_mass)
 
 
 def _noise_bounds(bounds: Any) -> tuple[Array, Array]:

@@ -120,8 +120,7 @@ class GaussianMixture(Law):
 
     def logpdf(self, value: ArrayLike) -> Array:
         """The log density."""
-        rows = np.asarray(value, dtype=float)
-        return np.asarray(np.logaddexp.reduce(self._log_terms(rows if self.size else rows[..., None])))
+        return np.asarray(np.logaddexp.reduce(self._log_terms(self._rows(value))))
 
     def _log_terms(self, rows: Array) -> Array:
         """Each component's weighted log density, along the first axis."""
