@@ -42,7 +42,7 @@ def panel_grid(
     """A pyplot figure of ``count`` styled panels, each ``height`` inches high, in reading order."""
     import matplotlib.pyplot as plt
 
-    columns = columns or (1 if count <= 4 else 2 if count <= 12 else 3)
+    columns = columns or (1 if count <= 5 else 2 if count <= 12 else 3)
     rows = -(-count // columns)
     size = (max(7.0, 3.6 * columns), max(3.2, height * rows + 0.8))
     figure = plt.figure(figsize=size, layout="constrained")
@@ -68,7 +68,7 @@ def add_legend(figure: Figure) -> None:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     if entries:
-        figure.legend(
+        legend = figure.legend(
             entries.values(),
             entries.keys(),
             loc="outside upper center",
@@ -77,6 +77,8 @@ def add_legend(figure: Figure) -> None:
             fontsize=9,
             columnspacing=1.4,
         )
+        for line in legend.get_lines():
+            line.set_markersize(max(line.get_markersize(), 6))
 
 
 def check_format(path: str | PathLike[str]) -> None:

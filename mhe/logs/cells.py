@@ -26,8 +26,9 @@ questionable, uncertain
 """
 _GAP_WORDS = {"", *re.sub(r"\s", "", _GAP_LIST).split(",")}
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0}
-_NUMBER = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+(?:[eE][+-]?\d+)?", re.ASCII)
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
+_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in b"0123456789.,+-"}  # Full-width forms.
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ \u00a0\u202f\u2009'\u2019]\d{3})+(?:[.,]\d*)?")
 _OTHER = {".": ",", ",": "."}
 # By decimal mark: a number whose thousands are grouped with the other mark.

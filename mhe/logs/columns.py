@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
+
+import numpy as np
 
 from ..arguments import Names, listed
 from ..model.model import Model
@@ -14,13 +17,19 @@ from .cells import is_gap, is_number
 from .options import Options
 from .table import Table
 
+_DATE_LABEL = re.compile(r"dat(e|um)", re.I)
+
 
 class Plan(NamedTuple):
-    """One log's columns by signal name, and those of its time: none, one, or a date and a time of day."""
+    """One log's columns by signal name, and those of its time: none, one, or a date and a time of day.
+
+    A ``serial`` date is a spreadsheet's count of days.
+    """
 
     signals: dict[str, int]
     time: tuple[int, ...]
     dated: bool
+    serial: bool
 
 
 def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
@@ -48,7 +57,8 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
                 f"{_have_no(tables)} time column {label!r} (found: {_found(tables)}). Correct --time."
             )
     choices = [
-        _time_columns(table, found.values(), options) for table, found in zip(tables, signals, strict=True)
+        _time_columns(table, found.values(), options, model)
+        for table, found in zip(tables, signals, strict=True)
     ]
     # Each instrument counts from its own zero, so only dates can align several logs.
     by_date = len(tables) > 1 and (
@@ -64,7 +74,8 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
                 f"{table.source} has no column of use (found: {_found([table])}). Name one with "
                 "--map NAME=COLUMN, or leave the file out."
             )
-        plans.append(Plan(found, time, bool(time) and time == dated))
+        is_dated = bool(time) and time == dated
+        plans.append(Plan(found, time, is_dated, is_dated and not _usual_stamp(table, time[0])))
     if len(tables) > 1:
         for table, plan in zip(tables, plans, strict=True):
             if not plan.time or plan.dated != any(other.dated for other in plans):
@@ -87,7 +98,9 @@ def _signal_columns(table: Table, wanted: dict[str, str]) -> dict[str, int]:
     return {name: fits[label][0] for name, label in wanted.items() if label in fits}
 
 
-def _time_columns(table: Table, taken: Collection[int], options: Options) -> tuple[tuple[int, ...], ...]:
+def _time_columns(
+    table: Table, taken: Collection[int], options: Options, model: Model | None
+) -> tuple[tuple[int, ...], ...]:
     """The columns that give the time as a number, and those that give it as a date. Either may be none."""
     named = [k for found in labels.match(options.time, table.labels).values() for k in found]
     free = [k for k in range(len(table.labels)) if k not in taken or k in named]
@@ -113,7 +126,27 @@ def _time_columns(table: Table, taken: Collection[int], options: Options) -> tup
         dated = ((days + full)[0], min(clocks, key=lambda k: (k not in stamps, rank(k))))
     elif stamps:
         dated = (min(stamps, key=rank),)
-    return tuple(sorted(numeric, key=rank)[:1]), dated
+    if not stamps:
+        candidates = numeric + ([] if named else [k for k in free if _DATE_LABEL.match(table.labels[k])])
+        dated = tuple(k for k in candidates if _is_serial(table, k, model))[:1]
+    return tuple(sorted((k for k in numeric if k not in dated), key=rank)[:1]), dated
+
+
+def _is_serial(table: Table, column: int, model: Model | None) -> bool:
+    """Whether numbers are dates that lost their format in a spreadsheet: days, from 1982 to 2100."""
+    label = table.labels[column]
+    try:
+        days = np.array([float(str(cell).replace(",", ".")) for cell in table.sample(column, 20)])
+    except ValueError:
+        return False
+    if not len(days) or labels.time_unit(label, table.units.get(column, "")):
+        return False
+    if not ((days > 30_000) & (days < 73_050)).all():
+        return False
+    if model and len(days) > 1 and 0 < np.median(np.diff(days)) < model.dt / 20:
+        return True
+    # Seconds since midnight lie in the same range, but no clock gives them to a millionth.
+    return bool(_DATE_LABEL.match(label) or ("stamp" in label.lower() and (days != days.round(6)).any()))
 
 
 def _usual_stamp(table: Table, column: int) -> dates.Stamp | None:

@@ -18,8 +18,8 @@ HOUR, DAY = 3600 * SECOND, 86400 * SECOND
 EPOCH = datetime(1970, 1, 1)
 
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
-_ZONES |= {"EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "MESZ": 2}
-_ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4}
+_ZONES |= {"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 _STAMP = re.compile(
     r"(?P<day>.*?)(?:^|[\sT_,]+|(?<=\d{4}):)(?:at )?(?P<clock>\d+:\d\d?(?::\d+)?(?:[.,:]\d+)?)\s*"
@@ -117,6 +117,14 @@ def _offset(text: str) -> int:
     digits = text[1:].replace(":", "")
     hours, minutes = (digits, "0") if len(digits) < 3 else (digits[:-2], digits[-2:])
     return (int(hours) * 60 + int(minutes)) * 60 * SECOND * (-1 if text[0] == "-" else 1)
+
+
+def from_serial(days: float) -> Stamp | None:
+    """A spreadsheet's count of days since 30 December 1899, to the millisecond."""
+    if not 0 <= days < 1e6:
+        return None
+    day, clock = divmod(round((days - 25569) * DAY / 1000) * 1000, DAY)
+    return Stamp(Day(day, day), clock, None)
 
 
 def is_date(cell: Any) -> bool:

@@ -100,13 +100,17 @@ class Source:
             or self.numbers.is_gap(first)
         ):
             return False
-        if self.plan.time and any(
-            is_number(cell) or dates.is_date(cell) for cell in (table.columns[k][row] for k in self.plan.time)
-        ) and not _FOOTER.match(first):  # fmt: skip
+        # A remark such as "end" beside a proper sample leaves a value in the deciding columns.
+        deciding = [table.columns[k][row] for k in self.plan.time or self.plan.signals.values()]
+        if first not in deciding and any(is_number(cell) or dates.is_date(cell) for cell in deciding):
             return False
         return bool(_FOOTER.match(first) or (filled[row] == 1 and len(table.columns) > 1))
 
     def _stamps(self, table: Table) -> list[dates.Stamp | None]:
+        if self.plan.serial:
+            return list(
+                map(dates.from_serial, self.numbers.read(table, self.plan.time[0], codes=False).tolist())
+            )
         parts = [self._column_stamps(table, k) for k in self.plan.time]
         if len(parts) == 1:
             return parts[0]

@@ -25,7 +25,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_LINE_END = re.compile(r"\r*\n|\r")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+# A power cut can leave a run of zeros where a logger then starts its next line.
+_LINE_END = re.compile(r"(?:\r*\n|\r)\x00*")
 _WORD = re.compile(r'"[^"]*"|\d\S*[-./]\d+[-./]\d+ \d+:\S+|\S+(?: [(\[][^)\]]*[)\]](?!\S))?')
 
 
@@ -63,9 +65,10 @@ class _Lines:
         """Wait for at least one more line, or the end."""
         count = len(self.ready)
         while len(self.ready) == count and not self.ended:
+            at_start = bool(self._head)
             block, self._head = self._head or self._read(_BLOCK), b""
             text, self.ended = self._decoder.decode(block, final=not block), not block
-            if "\0" in text.rstrip("\0"):
+            if at_start and len(_CONTROL.findall(text[:200])) > max(2, len(text[:200]) / 20):
                 raise ValueError(
                     f"{self._source} is not text, nor an xlsx, Parquet or MAT file. Unpack it, or save it "
                     "as CSV."

@@ -20,13 +20,13 @@ from . import OUTPUT_FILE, check_outputs
     help="Where to save the picture.",
 )
 @click.option(
-    "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="The seed of the noise."
+    "--seed", type=click.IntRange(min=0), default=1, show_default=True, help="The seed of the noise."
 )
 def demo(plot: Path, seed: int) -> None:
     """Show MHE converging on a reactor where the EKF fails.
 
     Three concentrations are estimated from the pressure alone, after a poor guess. The EKF goes negative,
-    while MHE keeps to the bounds.
+    and with most seeds stays there, while MHE keeps to the bounds.
     """
     import numpy as np
 

@@ -1,0 +1,102 @@
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+
+def log_of(times, header="when"):
+    return f"{header};T;flow;Q\n" + "".join(f"{time};1;2;3\n" for time in times)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y/%m/%d %H:%M:%S+05:30", "%Y%m%dT%H%M%S",
+        "%d.%m.%Y %H:%M:%S,000", "%d.%m.%y %H.%M.%S", "%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p",
+        "%d-%b-%y %H:%M:%S", "%B %d, %Y %I:%M:%S %p", "%a %b %d %H:%M:%S %Y", "%Y-%m-%d %H:%M:%S CET",
+        "%H:%M:%S", "%Y-%m-%d;%H:%M:%S",
+    ],
+)  # fmt: skip
+def test_dates_in_the_usual_spellings(read, spelling):
+    seconds = [0, 1, 3, 3600, 50000]
+    times = [(datetime(2024, 2, 29, 23, 59, 58) + timedelta(seconds=s)).strftime(spelling) for s in seconds]
+    log = read(log_of(times, "Date;Time" if ";" in spelling else "when"), time_unit="min")
+    assert_allclose(log["t"], np.array(seconds) / 60, rtol=1e-15)
+
+
+def test_dates_that_lost_their_format_in_a_spreadsheet(read):
+    log = read(log_of(["45365,9999884259", "45366", "45366,0000231481"], "Time"))
+    assert (log["t"].tolist(), log.attrs["start"]) == ([0, 1, 3], datetime(2024, 3, 14, 23, 59, 59))
+    assert read(log_of([45365, 45366], "Timestamp"))["t"].tolist() == [45365, 45366]
+
+
+def test_day_or_month_first(read):
+    log = log_of(["01/02/2024 00:00", "02/02/2024 00:00"])
+    with pytest.raises(ValueError, match=r"row 2.*--day-first or --month-first"):
+        read(log, time_unit="d")
+    assert read(log, time_unit="d", day_first=True)["t"][1] == 1
+    assert read(log, time_unit="d", day_first=False)["t"][1] == 31
+    assert read(log.replace("/", "."), time_unit="d")["t"][1] == 1
+    assert read(log, log_of(["13/02/2024 00:00"]), time_unit="d")["t"].tolist() == [0, 1, 12]
+    with pytest.raises(ValueError, match=r"row 3.*no date with the day first"):
+        read(log_of(["13/02/2024 00:00", "02/14/2024 00:00"]))
+
+
+@pytest.mark.parametrize("step", ["10min", "1h"])
+@pytest.mark.parametrize("night", ["2024-03-30 23:00", "2024-10-26 23:00"])
+def test_summer_time(read, night, step):
+    moments = pd.date_range(night, periods=40, freq=step, tz="Europe/Berlin")
+    expected = np.arange(40) * pd.Timedelta(step).total_seconds()
+    wall = log_of(moments.strftime("%Y-%m-%d %H:%M"))
+    assert_array_equal(read(wall, timezone="Europe/Berlin", time_unit="s")["t"], expected)
+    assert_array_equal(read(log_of(moments), time_unit="s")["t"], expected)
+    assert_array_equal(read(log_of(moments.strftime("%F %T %Z")), time_unit="s")["t"], expected)
+    with pytest.raises(ValueError, match=r"summer time.*--timezone"):
+        read(wall, time_unit="s")
+
+
+def test_zones_must_be_known_to_be_compared(read):
+    local, utc = log_of(["2024-07-01 14:00:01"]), log_of(["2024-07-01T12:00:00Z"])
+    with pytest.raises(ValueError, match="--timezone"):
+        read(local, utc)
+    assert read(local, utc, timezone="Europe/Berlin")["t"].tolist() == [0, 1]
+    with pytest.raises(ValueError, match="never occurs in Europe/Berlin"):
+        read(log_of(["2024-03-31 02:30"]), timezone="Europe/Berlin")
+
+
+def test_dates_count_in_seconds_only_where_dt_agrees(read):
+    assert read(log_of(["2024-07-01 14:00:00", "2024-07-01 14:00:02"]))["t"].tolist() == [0, 2]
+    with pytest.raises(ValueError, match=r"60 s apart.*dt = 1.*--time-unit"):
+        read(log_of(["2024-07-01 14:00", "2024-07-01 14:01"]))
+
+
+def test_start_sets_the_zero(read):
+    log = read(log_of(["2024-07-01 14:00"]), start="2024-07-01 12:00", time_unit="h")
+    assert (log["t"][0], log.attrs["start"]) == (2, datetime(2024, 7, 1, 12))
+
+
+def test_numbers_are_converted_from_the_unit_of_their_label(read):
+    for header in ("Time [min]", "time_min", "t (minutes)"):
+        assert read(log_of([0, 30], header), time_unit="h")["t"].tolist() == [0, 0.5]
+    assert read(log_of([0, 30], "Time [min]"))["t"].tolist() == [0, 30]
+    with pytest.raises(ValueError, match=r"different units.*--time-unit"):
+        read(log_of([0], "t (s)"), log_of([1], "t (h)"))
+
+
+def test_logs_at_different_rates_are_merged_by_date_not_by_their_own_zeros(read):
+    fast = "Date;Time [s];T\n" + "".join(f"01.02.2024 10:00:0{k + 1};{k};{20 + k}\n" for k in range(4))
+    slow = "stamp,t,flow\n2024-02-01 10:00:02,0,7\n"
+    changes = "when\tQ\n2024-02-01 10:00:00\t1\n2024-02-01 10:00:03\t2\n"
+    nan = np.nan
+    assert_array_equal(
+        read(fast, slow, changes),
+        [[0, nan, nan, 1], [1, 20, nan, 1], [2, 21, 7, 1], [3, 22, nan, 2], [4, 23, nan, 2]],
+    )
+    with pytest.raises(ValueError, match=r"1\.csv has no time column to merge"):
+        read(fast, "flow\n7\n", changes)
+
+
+def test_times_that_differ_by_rounding_are_one(read):
+    assert_allclose(read(f"t,T,Q\n{0.1 + 0.2},1,3\n", "t,flow\n0.3,2\n"), [[0.3, 1, 2, 3]])

@@ -1,0 +1,129 @@
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from command_line import SETUP, invoke, launch, parsed, tank_log
+
+import mhe
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("setup.py").write_text(SETUP)
+    tank_log(300).to_csv("log.csv")
+
+
+def test_the_output_is_the_librarys_result_and_the_summary_describes_it():
+    log = tank_log(300)
+    log.iloc[5, 0] = np.nan
+    log.to_csv("log.csv", na_rep="Bad")
+    expected = runpy.run_path("setup.py")["estimator"].run(log["h"].to_numpy(), log["q"].ffill().to_numpy())
+
+    done = invoke("run", "setup.py", "log.csv")
+    assert done.stdout.splitlines()[0] == "t,h,k,h_std,k_std,h_innovation,status"
+    pd.testing.assert_frame_equal(parsed(done.stdout), expected.to_frame(), rtol=1e-13)
+    for line in (
+        "Samples: 300",
+        "Failures: 0",
+        "Gaps: 44 (h 1, q 43)",
+        f"h  {np.sqrt(np.nanmean(expected.innovation**2)):.4g} over 299 readings",
+        f"k  {expected['k'][-1]:.6g} ± {expected.std[-1, 1]:.2g}",
+        str(mhe.check_consistency(expected)).splitlines()[0],
+        "Bad (44)",
+    ):
+        assert line in done.stderr
+    assert expected["k"][-1] == pytest.approx(0.2, abs=0.002)
+
+    assert invoke("run", "setup.py", "log.csv", "-o", "out.csv", "--plot", "out.png").stdout == ""
+    assert Path("out.csv").read_text() == done.stdout
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_failure_is_counted_with_its_reason():
+    Path("log.csv").write_text("t,h,q\n0,0,1\n1,1e30,1\n2,1.8,1\n")
+    done = invoke("run", "setup.py", "log.csv")
+    assert parsed(done.stdout)["status"].tolist() == ["converged", "degraded", "converged"]
+    assert "Failures: 1 (the first at t = 1: the reading h = 1e+30" in done.stderr
+
+
+def test_the_setup_may_import_the_users_models_and_print():
+    Path("plant").mkdir()
+    Path("plant/models.py").write_text(SETUP)
+    Path("plant/setup.py").write_text("from models import estimator\nprint('loading')\n")
+    out, err = launch("run", "plant/setup.py", "log.csv", text=True).communicate()
+    assert len(parsed(out)) == 300
+    assert err.startswith("loading")
+
+
+def test_names_stay_text_in_a_spreadsheet():
+    Path("setup.py").write_text(
+        "import mhe\nmodel = mhe.Model.linear([[1]], states=['=1+1'], outputs=['h'])\n"
+        "estimator = mhe.EKF(model, x0=[0], P0=1, Q=1, R=1)"
+    )
+    assert invoke("run", "setup.py", "log.csv").stdout.startswith("t,'=1+1,'=1+1_std,")
+
+
+@pytest.mark.parametrize(
+    ("setup", "arguments", "message"),
+    [
+        (SETUP.replace("R=0.01", "R=[1, 2]"), "log.csv", "setup.py, line 8: ValueError: R has 2 entries"),
+        (SETUP.replace("u.q}", "(1 if u.q > 0 else 0)}"), "log.csv", "if_else"),
+        ("estimator = (", "log.csv", "SyntaxError"),
+        ("import absent", "log.csv", "setup.py, line 1: ModuleNotFoundError"),
+        ("raise SystemExit", "log.csv", "exited while it was loaded"),
+        ("model = 1", "log.csv", "does not define `estimator`"),
+        (SETUP, "absent.csv", "does not exist"),
+        (SETUP, "log.csv --map h=Level", "no column 'Level' for output 'h' (found: Stamp, h, q)"),
+        (SETUP, "log.csv --map h", "is not NAME=COLUMN"),
+        (SETUP, "log.csv --time-unit min", "off the grid"),
+        (SETUP, "log.csv -", "cannot be merged"),
+        (SETUP, "log.csv -o ./log.csv", "would overwrite"),
+        (SETUP, "log.csv -o link.csv", "would overwrite"),
+        (SETUP, "log.csv -o models.py", "would overwrite"),
+        (SETUP, "log.csv --state out.csv", "would overwrite"),
+        (SETUP, "log.csv -o absent/out.csv", "does not exist"),
+        (SETUP, "log.csv --plot out.txt", "picture format"),
+        (SETUP, "log.csv --state damaged", "is damaged"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_bad_input_is_named_and_changes_no_file(setup, arguments, message):
+    Path("setup.py").write_text(setup)
+    for name in ("out.csv", "damaged"):
+        Path(name).write_text("precious")
+    os.link("log.csv", "link.csv")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    done = invoke("run", "setup.py", "-o", "out.csv", *arguments.split())
+    assert done.exit_code != 0
+    assert message in done.stderr
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_an_interruption_leaves_the_old_output(name):
+    Path("out.csv").write_text("precious")
+    Path("setup.py").write_text(
+        f"{SETUP}\nimport signal\nrun = estimator.run\n"
+        "def interrupted(*arguments, t):\n"
+        f"    if t[0] > 3: signal.raise_signal(signal.{name})\n"
+        "    return run(*arguments, t=t)\n"
+        "estimator.run = interrupted\n"
+    )
+    assert invoke("run", "setup.py", "log.csv", "-o", "out.csv").exit_code == 130
+    assert Path("out.csv").read_text() == "precious"
+    assert sorted(os.listdir()) == ["log.csv", "out.csv", "setup.py"]
+
+
+def test_help_loads_no_numerical_library():
+    code = "import sys, mhe_studies.cli as c; c.main(['--help'], standalone_mode=False); print(*sys.modules)"
+    words = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert {"run", "demo", "study", "tune"} <= set(words)
+    assert not {"numpy", "casadi", "pandas"} & set(words)
