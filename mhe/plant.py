@@ -218,7 +218,8 @@ class Plant:
 
     def _constants(self, t: Array) -> dict[str, Array]:
         """The true value over time of each parameter, and of each signal's ``<name>_bias``."""
-        model, values = self.model, {}
+        model = self.model
+        values: dict[str, Array] = {}
         for kind, names in (("output", model.outputs), ("input", model.inputs)):
             offsets = self._faults.shifted(kind, np.zeros((len(t), len(names))), t)
             values |= {f"{name}_bias": column for name, column in zip(names, offsets.T, strict=True)}
@@ -241,7 +242,7 @@ class Plant:
             )
         self.x = np.minimum(np.maximum(end + self._w(t), self._lower), self._upper)
         self._count += 1
-        return self.x.copy()
+        return np.array(self.x)
 
     def _hold(self, u: Vector | None) -> None:
         if u is not None:

@@ -114,7 +114,7 @@ class NMPC:
         u0: Vector | None = None,
         penalty: float = 1e3,
         solver: str = "auto",
-        max_iterations: int = 300,
+        max_iterations: int = 200,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"The first argument must be an mhe.Model, not {type(model).__name__}.")

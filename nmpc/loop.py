@@ -147,8 +147,7 @@ class Loop:
             )
         self._plant.reset(seed)
         for part in (self._estimator, self._controller):
-            if hasattr(part, "reset"):
-                part.reset()
+            getattr(part, "reset", lambda: None)()
         self._u = u
         self.rows: list[tuple[Any, ...]] = []
         self._estimates: list[Estimate] = []

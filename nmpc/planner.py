@@ -8,29 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from arrival_cost.roots import Array
-from mhe.integration.dynamics import Dynamics, state_scales
 from mhe.integration.schemes import Scheme, inner_layout
 
 from .goal import Goal
 from .solvers import Ipopt, Newton, Solution
 from .stage import Stage
+from .survey import Situation, survey
 
 # Each step of a scheme is paid for in every stage and iteration, so implicit steps take over early.
 _MOST_EXPLICIT_STEPS, _MOST_IMPLICIT_STEPS = 16, 4
 _INTEGRATION_TOLERANCE = 1e-5
 # Scales are chosen again when a state or a set-point is this many times its own.
 _OUTGROWN = 10.0
-
-
-class Situation(NamedTuple):
-    """What one solve is given. ``targets`` and ``disturbances`` have a row for each stage."""
-
-    t: float
-    x: Array
-    p: Array
-    previous: Array | None
-    targets: Array
-    disturbances: Array
 
 
 class Course(NamedTuple):
@@ -83,6 +72,8 @@ class Planner:
                 course = self._solve(now, self._windows[later], warm=True)
             if course is None or course.solution.failure:
                 course = self._afresh(now)
+            if course.solution.failure:
+                course = self._from_simulation(now) or course
             while finer := self._finer_scheme(course):
                 start = () if course.solution.failure else (course.x, course.u)
                 course = self._afresh(now, finer, *start)
@@ -117,11 +108,11 @@ class Planner:
         if xs is None or us is None:
             u = self.resting_input(now.targets[0]) if now.previous is None else now.previous
             xs, us = np.tile(now.x[:nx], (goal.horizon, 1)), np.tile(u, (goal.horizon, 1))
-        dynamics, x_size, u_size, z = self._survey(now, xs, us)
+        dynamics, x_size, u_size, z = survey(goal, now, xs, us)
         scheme = scheme or self._affordable(dynamics.scheme)
         if scheme not in self._problems:
             self._problems[scheme] = _Problem(goal, scheme, self._max_iterations)
-        self._problem = self._problems[scheme]
+        self._problem, self._dynamics = self._problems[scheme], dynamics
         stage, z_size = self._problem.stage, dynamics.scale[len(now.x) :]
         place = stage.window
 
@@ -134,7 +125,49 @@ class Planner:
         for name, size in (sizes | {"z": z_size, "inner": inner_layout(scheme, x_size, z_size)}).items():
             self._scale[place[name]] = size
         self._weigh(now, windows)
+        self._meet_limits(windows)
+        self._start = windows
         return self._solve(now, windows, warm=False)
+
+    def _from_simulation(self, now: Situation) -> Course | None:
+        """Solve from the cheapest run with the inputs held: as they are, all lowest or all highest."""
+        goal, held = self._goal, self._start[0, self._problem.stage.window["u"]]
+        extremes = [np.where(np.isfinite(bound), bound, held) for bound in (goal.lower, goal.upper)]
+        runs = [self._simulated(now, u) for u in np.unique([held, *extremes], axis=0)]
+        costs = np.array([self._problem.stage.cost(run / self._scale, self._data) for run in runs])
+        if not (usable := np.isfinite(costs) & np.isfinite(runs).all(axis=(1, 2))).any():
+            return None
+        return self._solve(now, runs[int(np.where(usable, costs, np.inf).argmin())], warm=False)
+
+    def _simulated(self, now: Situation, held: Array) -> Array:
+        goal, stage, nx, dt = self._goal, self._problem.stage, self._goal.nx, self._goal.model.dt
+        place, (method, steps) = stage.window, stage.scheme
+        self._dynamics.use(Scheme(method, steps))
+        maps, windows, x = self._dynamics.interpreted, self._start.copy(), now.x
+        moving = (
+            inner_layout(stage.scheme, 1.0 * (np.arange(len(x)) < nx), np.ones_like(self._dynamics.z)) > 0
+        )
+        u = np.empty(len(goal.model.inputs))
+        for k, window in enumerate(windows):
+            if k:
+                window[: stage.shared] = windows[k - 1, -stage.shared :]
+            u[goal.moved], u[goal.measured] = held, now.disturbances[k]
+            x, inner = maps.path(x, u, now.t + k * dt, dt, steps)
+            window[place["u"]], window[place["move"]] = held, held - window[place["u_before"]]
+            window[place["x"]], window[place["inner"]] = x[:nx], inner[moving]
+            window[place["z"]] = maps.algebraics(x, u, now.t + (k + 1) * dt)
+            if not np.isfinite(window).all():
+                break
+        self._meet_limits(windows)
+        return windows
+
+    def _meet_limits(self, windows: Array) -> None:
+        """Set the margins and excesses to those of the states."""
+        stage = self._problem.stage
+        limits = np.nan_to_num(stage.limits(windows / self._scale, self._data))
+        windows[:, stage.window["margin"]], windows[:, stage.window["excess"]] = np.maximum(
+            [-limits, limits], 0
+        )
 
     def _affordable(self, scheme: Scheme) -> Scheme:
         asked = self._goal.model._integrator
@@ -143,42 +176,6 @@ class Planner:
         if asked.method == "auto" and scheme.steps > _MOST_EXPLICIT_STEPS:
             return Scheme("radau", 2)
         return scheme
-
-    def _survey(self, now: Situation, xs: Array, us: Array) -> tuple[Dynamics, Array, Array, Array]:
-        """The dynamics near here, the sizes of the states and the inputs, and the algebraic variables."""
-        goal, nx = self._goal, self._goal.nx
-        model = goal.model._replaced(parameters=dict(zip(goal.model.parameters, now.p.tolist(), strict=True)))
-        wanted = dict(zip(goal.setpoints.names, np.abs(now.targets).max(axis=0), strict=True))
-        seen = np.maximum(np.abs(now.x), [wanted.get(name, 0.0) for name in model.states])
-        seen[:nx] = np.maximum(seen[:nx], np.abs(xs).max(axis=0))
-        u = np.empty(len(model.inputs))
-        u[goal.moved], u[goal.measured] = us[0], now.disturbances[0]
-        dynamics = Dynamics(model, now.x, state_scales(model, seen), u, compiled=False)
-        z = dynamics.settle(now.x, u, now.t)
-
-        # A state near zero takes its size from what the other states and the inputs do to it in a sample.
-        reached, by_state = dynamics.transition(u, now.t, model.dt).linearise(now.x)
-        span = np.where(np.isfinite(goal.upper - goal.lower), goal.upper - goal.lower, 0.0)
-        u_size = np.array([model.scales.get(name, 0.0) for name in goal.inputs.names])
-        u_size = np.where(u_size > 0, u_size, np.maximum(np.abs(us).max(axis=0), 0.01 * span))
-        by_input = np.empty((len(u_size), len(seen)))
-        for k, nudge in enumerate(1e-4 * np.where(u_size > 0, u_size, 1.0)):
-            nudged = u + nudge * (np.arange(len(u)) == goal.moved[k])
-            by_input[k] = np.abs(dynamics.transition(nudged, now.t, model.dt)(now.x) - reached) / nudge
-        by_state, by_input, reached = (
-            np.where(np.isfinite(a), abs(a), 0.0) for a in (by_state, by_input, reached)
-        )
-        x_size = state_scales(model, seen, np.maximum(reached, 0.01 * (by_state @ seen + u_size @ by_input)))
-        # An input is at least as large as it must be to move some state by a tenth over the horizon.
-        reach = 10 * goal.horizon * (by_input / x_size).max(axis=1)
-        needed = np.where(reach > 0, 1 / reach, 0.0)
-        u_size = np.maximum(u_size, np.where(span > 0, np.minimum(needed, span), needed))
-        return (
-            dynamics,
-            x_size[:nx],
-            np.where(u_size > 0, u_size, 1.0),
-            np.where(np.isfinite(z), z, dynamics.z),
-        )
 
     def _weigh(self, now: Situation, windows: Array) -> None:
         """Bring the cost, the limits and the residuals to order 1, and set the data and bounds that stay."""
@@ -190,12 +187,16 @@ class Planner:
         target_scale, limit_scale, _ = stage.sensitivities(windows / scale, data)
         self._target_scale = np.maximum(target_scale, np.abs(now.targets).max(axis=0))
         scale[place["margin"]] = scale[place["excess"]] = limit_scale
+        tracking = (np.maximum(goal.weights, goal.terminal.diagonal()) * self._target_scale**2).max()
+        # An input that is dear to move will not move far, however little it does.
+        affordable = np.maximum(
+            np.sqrt(tracking / goal.move_weights), np.abs(windows[:, place["u"]]).max(axis=0)
+        )
+        for name in ("u_before", "move", "u"):
+            scale[place[name]] = np.minimum(scale[place[name]], affordable)
         data[:, given["scale"]] = scale
         data[:, given["rows"]] = 1 / stage.sensitivities(windows / scale, data)[2]
-        tracking = np.maximum(goal.weights, goal.terminal.diagonal()) * self._target_scale**2
-        data[:, given["gain"]] = 1 / max(tracking.max(), (goal.move_weights * scale[place["u"]] ** 2).max())
-        limits = np.nan_to_num(stage.limits(windows / scale, data))
-        windows[:, place["margin"]], windows[:, place["excess"]] = np.maximum([-limits, limits], 0.0)
+        data[:, given["gain"]] = 1 / max(tracking, (goal.move_weights * scale[place["u"]] ** 2).max())
 
         lower, upper = np.full(windows.shape, -np.inf), np.full(windows.shape, np.inf)
         lower[:, place["margin"]] = lower[:, place["excess"]] = 0.0

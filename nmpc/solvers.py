@@ -85,8 +85,10 @@ class Newton:
                 low, high = now_low, now_high
                 continue
             remaining = residuals + (jacobian @ step[stage.index][..., None]).ravel()
-            multipliers = multipliers + _AUGMENTATION * remaining
-            if length < _STEP_TOLERANCE and np.abs(remaining).max() < 0.01 * _STEP_TOLERANCE:
+            multipliers = multipliers + (change := _AUGMENTATION * remaining)
+            # The multipliers must have settled too, or the Hessian just factored was another point's.
+            settled = np.abs(change).max() < 1e-3 * np.abs(multipliers).max() + _STEP_TOLERANCE
+            if length < _STEP_TOLERANCE and settled:
                 return Solution(v, multipliers, "newton", iteration)
         return Solution(guess, multipliers, "newton", iteration, "Newton's method did not converge")
 
@@ -106,9 +108,12 @@ class Ipopt:
             "max_iter": max_iterations,
             "tol": 1e-9,
             "nlp_scaling_method": "none",
+            # A strong barrier would push the states far from their limits, and from the guess.
             "mu_strategy": "adaptive",
+            "mu_max": 1e-2,
+            "bound_push": 1e-6,
+            "bound_frac": 1e-6,
             "bound_relax_factor": 0.0,
-            "check_derivatives_for_naninf": "yes",
         }
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": settings}
         self._solver = ca.nlpsol("plan", "ipopt", problem, options)

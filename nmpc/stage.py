@@ -144,11 +144,13 @@ class Stage:
     def mapped(self, name: str, results: list[Any], *extra: Any) -> Buffered:
         """Expressions of a stage's symbols, as a function of a row for each stage."""
         dense = [ca.densify(result.T) for result in results]
-        return Buffered(ca.Function(name, [*self._symbols, *extra], dense).map(self.goal.horizon))
+        return Buffered(
+            ca.Function(name, [*self._symbols, *extra], dense, {"cse": True}).map(self.goal.horizon)
+        )
 
     @cached_property
     def derivatives(self) -> Buffered:
-        """``(windows, data, multipliers)`` to the Lagrangian's gradient and Hessian, residuals and Jacobian."""
+        """The Lagrangian's gradient and Hessian, the residuals and their Jacobian, given multipliers."""
         window, multipliers = self._symbols[0], ca.SX.sym("multipliers", self.row_count)
         cost, residuals = self.function(*self._symbols)
         hessian, gradient = ca.hessian(cost + ca.dot(multipliers, residuals), window)
@@ -160,6 +162,10 @@ class Stage:
         slopes = [part.reshape(len(data), -1) for part in self._slopes(windows.ravel(), data.ravel())]
         largest = [np.where(np.isfinite(part), part, 0.0).max(axis=0) for part in slopes]
         return [np.where(part > 0, part, 1.0) for part in largest]
+
+    def cost(self, windows: Array, data: Array) -> float:
+        """The cost of all stages."""
+        return float(self.function.map(len(data))(windows.T, data.T)[0].full().sum())
 
     def limits(self, windows: Array, data: Array) -> Array:
         """Each stage's limits, in their own units."""

@@ -52,7 +52,15 @@ class Finding:
             digits += 1
         value, low, high = (f"{number:.{digits}g}" for number in (self.value, self.low, self.high))
         spread = f" ({low} to {high})" if self.low < self.high else ""
-        return value + spread + (f"; {self.left_out} runs gave no number" if self.left_out else "")
+        return (
+            value
+            + spread
+            + (
+                f"; {self.left_out} of {self.left_out + self.seeds} seeds gave no number"
+                if self.left_out
+                else ""
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,7 @@ def mean(metric: str, of: Selection | None = None, **where: Any) -> Measure:
 
 
 def difference(metric: str | tuple[str, str], of: Selection, minus: Selection, **where: Any) -> Measure:
-    """The mean of ``of`` less ``minus``, seed by seed. ``metric`` may be a pair; ``where`` is as in `mean`."""
+    """The mean of ``of`` less ``minus``, by seed. ``metric`` may be a pair; ``where`` is as in `mean`."""
     return lambda table: Finding.of(np.subtract(*_paired(table, metric, of, minus, where)))
 
 

@@ -23,9 +23,9 @@ _TITLES = {
     "nees": "NEES",
     "violations": "Samples out of bounds",
     "failures": "Degraded samples",
-    "step_time": "Time a step (s)",
+    "step_time": "Time a step (ms)",
     "control_mse": "Control error",
-    "control_time": "Control time a step (s)",
+    "control_time": "Control time a step (ms)",
 }
 # Open markers of falling size, so that lines that coincide can all be seen.
 _MARKERS = (("o", 7.5), ("s", 4.0), ("^", 5.5), ("D", 4.5), ("v", 5.5), ("P", 5.5))
@@ -57,6 +57,9 @@ def plot(
     swept = [name for name in labels(table) if name != by and table[name].nunique(dropna=False) > 1]
     against = against or ("horizon" if "horizon" in swept else swept[-1] if swept else by)
     check_columns(table, [*metrics, against, by])
+    table = table.assign(
+        **{name: 1e3 * table[name] for name in ("step_time", "control_time") if name in metrics}
+    )
     others = [name for name in swept if name != against]
     facets = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
     if len(facets) > _MOST_COLUMNS:

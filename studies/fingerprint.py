@@ -168,7 +168,8 @@ class _Reader:
             raise TypeError(f"it holds a {type(value).__name__}") from error
         if isinstance(reduced, str):
             return [getattr(value, "__module__", None), reduced]
-        maker, arguments, state, *items = (*reduced, None)
+        parts: list[Any] = [*reduced, None]
+        maker, arguments, state, *items = parts
         if isinstance(state, Mapping):
             kind = type(value)
             state = sorted(

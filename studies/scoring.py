@@ -16,7 +16,7 @@ _BOUND_SLACK = 1e-9
 
 
 def true_states(plant: mhe.Plant, record: mhe.Simulation, model: mhe.Model) -> Array:
-    """The truth of each of the model's states, by name. It is NaN where the plant has nothing of that name."""
+    """The truth of each of the model's states, by name; NaN where the plant has nothing of that name."""
     truth = plant.model
     if truth.states == model.states:
         return record.x

@@ -35,7 +35,7 @@ def _beside_published(tables: Any) -> Any:
 
 
 ESTIMATORS = {"eMHE": partial(_mhe, arrival="ekf"), "uMHE": partial(_mhe, arrival="ukf")}
-SWEEP = {"R": list(_PUBLISHED), "N": _N}
+SWEEP: dict[str, list[Any]] = {"R": list(_PUBLISHED), "N": _N}
 
 STUDY = Study(
     name="qu-horizon",
