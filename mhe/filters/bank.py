@@ -83,6 +83,8 @@ class Bank(NamedTuple):
 def whitening(root: Array) -> Array:
     """The matrix that takes rows of deviations to standard deviations along each direction with spread."""
     std = np.linalg.norm(root, axis=0)
+    if not np.isfinite(std).all():
+        return root * np.nan
     std[std == 0] = 1.0
     return np.asarray(np.linalg.pinv(root / std, rcond=1e-12) / std[:, None])
 

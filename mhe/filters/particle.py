@@ -30,6 +30,8 @@ _ENOUGH = 75
 _MOST_STAGES = 60
 # Between stages no process noise spreads the particles, so the jitter is this many times wider.
 _STAGE_WIDTH = 6.0
+# A stage gains about 0.1 to 0.4 nats, and the mean and covariance of a Gaussian cloud show all of it.
+_LEAST_GAIN = 0.05
 # Draws of a prior that fall outside the bounds are made again this many times.
 _REDRAWS = 20
 # An innovation of more standard deviations than this contradicts the particles.
@@ -149,6 +151,7 @@ class ParticleFilter(Filter):
         """
         points, log_weights, seen = self._points, self._log_weights, ~np.isnan(y)
         remaining, region = 1.0, _Region(points, normalised(log_weights)) if suspect else None
+        width = min(_STAGE_WIDTH * self._width, 1.0)
         for _ in range(_MOST_STAGES):
             fits = noise.logpdf(y - values, seen) if seen.any() else np.zeros(self._count)
             live = np.isfinite(log_weights + fits)
@@ -172,7 +175,9 @@ class ParticleFilter(Filter):
                 power /= 2
             if region and not region.holds(weights @ points):
                 return False
-            points = self._resampled(points, weights, _STAGE_WIDTH * self._width)
+            if _gaussian_gain(points, normalised(log_weights), weights) < _LEAST_GAIN:
+                width /= 2  # the reading tells of modes or a curve, which wide jitter would blur
+            points = self._resampled(points, weights, width)
             log_weights = np.zeros(self._count)
             remaining, values = remaining - power, outputs(points)
         return False
@@ -197,7 +202,7 @@ class ParticleFilter(Filter):
             return _surprise(innovation, spread) if posterior.is_finite() else np.inf, posterior
 
         surprise, posterior = updated(cloud)
-        if self._lost or surprise > _PLAUSIBLE:
+        if surprise > _PLAUSIBLE:
             # The particles are wrong, not the sensor. Start from whichever belief explains the reading best.
             wide = triangular(cloud.root, self._initial.root)
             starts = (Belief.from_root(cloud.mean, wide), Belief.from_root(self._initial.mean, wide))
@@ -230,7 +235,7 @@ class _Region:
     def __init__(self, points: Array, weights: Array) -> None:
         cloud = _gaussian(points, weights)
         self._centre = cloud.mean
-        self._whiten = whitening(cloud.root) if cloud.is_finite() else cloud.root * np.nan
+        self._whiten = whitening(cloud.root)
         self._radius = self._distance(points[weights > 0]).max() + 2.0
 
     def _distance(self, points: Array) -> Array:
@@ -245,6 +250,14 @@ def _gaussian(points: Array, weights: Array) -> Belief:
     mean = weights @ points
     square = np.zeros((len(mean), len(mean)))  # there may be fewer particles than states
     return Belief.from_root(mean, triangular(np.sqrt(weights)[:, None] * (points - mean), square))
+
+
+def _gaussian_gain(points: Array, before: Array, after: Array) -> float:
+    """The information that new weights put into the mean and the covariance, in nats, to second order."""
+    cloud = _gaussian(points, before)
+    standard = (points - cloud.mean) @ whitening(cloud.root)
+    (_, old), (shift, new) = moments(standard, before), moments(standard, after)
+    return float(shift @ shift / 2 + np.square(new - old).sum() / 4)
 
 
 def _finite_moments(noise: Joint) -> tuple[Array, Array]:
