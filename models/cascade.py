@@ -1,4 +1,4 @@
-"""The cascaded tanks with overflow of Schoukens, Mattsson, Wigren and Noel (2016)."""
+"""The cascaded tanks with overflow of Schoukens, Mattsson, Wigren and Noel."""
 
 from __future__ import annotations
 

@@ -81,7 +81,8 @@ def van_de_vusse(
         parameters=_PARAMETERS,
         ode=lambda x, u, p: ca.vertcat(*_rates(x.CA * unit[0], x.CB * unit[1], x.T * unit[2], u, p)) / unit,
         outputs=["CB", "T"],
-        bounds=non_negative(["CA", "CB", "F"]),
+        # The noisiest study's sensor can read below absolute zero, where the rates overflow.
+        bounds=non_negative(["CA", "CB", "F"]) | {"T": (250.0 / unit[2], None)},
         dt=dt,
     )
     tunings: dict[str, dict[str, Any]] = {

@@ -93,7 +93,8 @@ def yeast_fedbatch(*, measured: Sequence[str] = ("CO2", "cS", "cE")) -> Case:
         },
         ode=_rates,
         outputs=lambda x, u, p: {name: _sensors(x, p)[name] for name in names},
-        bounds=non_negative(["mS", "mX", "mE", "pump", "qsmax", "qO2max"]) | {"V": (0.1, None), "Yox": (0.2, 0.75)},
+        bounds=non_negative(["mS", "mX", "mE", "pump", "qsmax", "qO2max"])
+        | {"V": (0.1, None), "Yox": (0.2, 0.75)},
         dt=1 / 60,
     )
     Q = {"mS": 0.002**2, "mX": 0.005**2, "mE": 0.005**2, "V": 0.0}
