@@ -305,18 +305,25 @@ class Estimator(ABC):
         return estimate
 
     def _advance(self, y: Array, u: Array, t: float, given: bool) -> Estimate:
-        outcome = DECLINED if self._kernel is None else self._kernel.step(y, u, t if given else None)
-        if outcome != DECLINED:
-            return Estimate(self._layout, self._row.copy()) if outcome == DONE else self._rescue(outcome)
+        if estimate := self._compiled_step(y, u, t if given else None):
+            return estimate
         if self._clock.started:
             maps, now = self._dynamics.maps, self._clock.now
             self._dynamics.review(self._row[self._layout.x], self._u, now, self._clock.interval(now, t))
             if self._dynamics.maps is not maps:
                 self._sync()
+            if estimate := self._compiled_step(y, u, t if given else None):
+                return estimate
         estimate = self._sample(y, u, t)
         self._clock.move(t, given)
         self._u[:], self._y_size[:] = u, np.fmax(self._y_size, np.abs(y))
         return estimate
+
+    def _compiled_step(self, y: Array, u: Array, t: float | None) -> Estimate | None:
+        outcome = DECLINED if self._kernel is None else self._kernel.step(y, u, t)
+        if outcome == DONE:
+            return Estimate(self._layout, self._row.copy())
+        return None if outcome == DECLINED else self._rescue(outcome)
 
     def _measurements(self, y: Array) -> Array:
         if np.isinf(y).any():

@@ -135,6 +135,7 @@ class Estimate(_Fields):
     """The estimate at one sample. ``estimate["name"]`` gives a state or an algebraic variable."""
 
     __slots__ = ("_note",)
+    __iter__ = None  # or Python would iterate by indexing with 0, 1, ...
 
     def __init__(self, layout: Layout, row: Array, note: tuple[str, str] | None = None) -> None:
         self._layout = layout

@@ -26,7 +26,7 @@ _SHARED = ("matrices.c", "kernel.h", "belief.c", "sample.c")
 _SOLVER = ("riccati.c", "bounds.c", "reweight.c", "adaptive.c", "modes.c", "timer.c", "gauss_newton.c")
 FILES = {
     "filter": (*_SHARED, "filter.c", "entries.c"),
-    "horizon": (*_SHARED, "window.h", *_SOLVER, "arrival.c", "horizon.c", "entries.c"),
+    "horizon": (*_SHARED, "window.h", *_SOLVER, "solve.c", "arrival.c", "horizon.c", "entries.c"),
 }
 
 _SEQUENCES = (np.ndarray, list, tuple)

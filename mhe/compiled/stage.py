@@ -51,6 +51,8 @@ def _source(key: _Same, method: str) -> str | None:
         maps = maps_source(key.equations, method)
     except RuntimeError:  # a call, such as a Python callback, that CasADi cannot write as C
         return None
+    if "#error" in maps:  # how CasADi marks a rootfinder or an integrator
+        return None
     header = build.defines(NX=key.equations.rhs.size1_in(0)) + build.sources(["vectors.h"])
     return header + maps + build.sources(["batch.c"])
 

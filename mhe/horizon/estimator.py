@@ -23,7 +23,7 @@ from ..results import CAPPED, CONVERGED, Estimate, Result
 from ..solvers.ipopt import Ipopt, Solution
 from . import arrival as arrival_costs
 from .late import enter_late
-from .modes import has_mixtures, search_modes
+from .modes import needs_search, search_modes
 from .problem import Problem
 from .stages import Stages
 from .weighing import Adaptation, nominal
@@ -229,7 +229,6 @@ class MHE(Estimator):
         stages, adaptation, kernel = self._stages, self._adaptation, self._solver_kernel
         rule = arrival_costs.compiled_form(self._rule, len(stages.mean))
         form = {"capacity": len(stages.samples), "reweighted": self._problem.reweighted}
-        form["searched"] = has_mixtures(self._R)
         if not self._compile or self._obstacle(self._Q, self._R):
             kernel = None
         elif kernel is None or any(kernel.fields[name] != value for name, value in form.items()):
@@ -352,7 +351,7 @@ class MHE(Estimator):
             if self._solver_kernel.solve() == DONE:
                 return _COMPILED, self._compiled_solution()
             spent = int(self._row[2])
-        elif has_mixtures(self._R):
+        elif needs_search(self._problem):
             slid = self._horizon is not None and len(stages) > self._horizon
             search_modes(self._problem, slid and stages.prior is not None)
         return self._solve_general(prediction or self._problem.prior, spent)

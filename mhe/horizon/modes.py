@@ -1,19 +1,22 @@
-"""A start for mixtures in the sensors, by beam search. modes.c is the compiled twin, and explains it."""
+"""A start for sensor noise with several minima, by beam search. modes.c is the compiled twin, and explains it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from arrival_cost.roots import Array
 
-from ..noise.joint import Joint, Timeline
+from ..noise.joint import Joint, Term
+from ..noise.laws import StudentT
 from ..noise.mixture import GaussianMixture
 from .problem import Problem
 from .weighing import Normal, nominal
 
 _BEAM, _MARGIN, _WIDENING_PENALTY = 6, 16.0, 7.0
+_OUTLIER_PENALTY, _OUTLIER_WIDENING = 2.0, 1e4
 
 
 class _Hypothesis(NamedTuple):
@@ -22,6 +25,9 @@ class _Hypothesis(NamedTuple):
     P: Array
     widening: float
     choices: tuple[tuple[int, int, float], ...] = ()
+
+    def choosing(self, stage: int, channel: int, v: float) -> _Hypothesis:
+        return self._replace(choices=(*self.choices, (stage, channel, v)))
 
     def conditioned(self, c: Array, innovation: float, variance: float) -> _Hypothesis:
         Pc = self.P @ c
@@ -38,9 +44,14 @@ def mixtures(law: Joint) -> list[tuple[list[int], GaussianMixture]]:
     return [(channels, term) for channels, term in law.terms if isinstance(term, GaussianMixture)]
 
 
-def has_mixtures(noise: Timeline) -> bool:
-    """Whether any of the laws holds a mixture."""
-    return any(map(mixtures, noise.laws))
+def needs_search(problem: Problem) -> bool:
+    """Mixtures always do; Student's t when a channel's two latest readings both look like outliers."""
+    stages, law = problem.stages, problem.sensor_law(-1)[0]
+    for (channel, *_), term in law.terms:
+        latest = stages.v[~np.isnan(stages.y[:, channel]), channel][-2:]
+        if isinstance(term, StudentT) and (latest**2 >= 25 * term.scale2).sum() == 2:
+            return True
+    return bool(mixtures(law))
 
 
 def starting_process_noise(problem: Problem, j: int) -> Normal:
@@ -54,11 +65,7 @@ def search_modes(problem: Problem, prior_may_be_locked: bool) -> None:
     stages, prior = problem.stages, problem.prior
     beam = [_Hypothesis(0.0, prior.mean - stages.x[0], prior.cov, 1.0)]
     if prior_may_be_locked:
-        terms = [term for _, term in mixtures(problem.sensor_law(0)[0])]
-        ratios = [
-            np.atleast_2d(term.moments()[1]).diagonal() / term._covs.diagonal(0, 1, 2) for term in terms
-        ]
-        wider = max([1.0, *(ratio.max() for ratio in ratios)])
+        wider = max([1.0, *(_widening(term) for _, term in problem.sensor_law(0)[0].terms)])
         beam.append(_Hypothesis(_WIDENING_PENALTY, beam[0].offset, wider * prior.cov, wider))
     for j, x in enumerate(stages.x):
         if j:
@@ -72,25 +79,38 @@ def search_modes(problem: Problem, prior_may_be_locked: bool) -> None:
     stages.root *= np.sqrt(best.widening)
 
 
+def _widening(law: object) -> float:
+    if isinstance(law, GaussianMixture):
+        return float((np.atleast_2d(law.moments()[1]).diagonal() / law._covs.diagonal(0, 1, 2)).max())
+    return _OUTLIER_WIDENING if isinstance(law, StudentT) else 1.0
+
+
 def _through_sample(problem: Problem, j: int, beam: list[_Hypothesis]) -> list[_Hypothesis]:
     law, seen = problem.sensor_law(j)
     value, C = problem.outputs(j).linearise(problem.stages.x[j])
     residual, (mean, R) = problem.stages.y[j] - value, problem.sensor_noise(j)
-    mixed = [channel for channels, _ in mixtures(law) for channel in channels]
-    for channel in np.setdiff1d(np.flatnonzero(seen), mixed):
-        beam = [
-            h.conditioned(C[channel], residual[channel] - mean[channel], R[channel, channel]) for h in beam
-        ]
-    for channels, term in law.measured_terms(seen):
-        if isinstance(term, GaussianMixture):
-            children = []
-            for parent in beam:
-                for weight, means, cov in zip(term._weights, term._means, term._covs, strict=True):
-                    child = parent._replace(score=parent.score - np.log(weight))
-                    for channel, centre, variance in zip(channels, means, cov.diagonal(), strict=True):
-                        child = child.conditioned(C[channel], residual[channel] - centre, variance)
-                        child = child._replace(choices=(*child.choices, (j, channel, centre)))
-                    children.append(child)
-            best, *others = sorted(children, key=lambda child: child.score)[:_BEAM]
-            beam = [best, *(child for child in others if child.score < best.score + _MARGIN)]
+    searched = [term for term in law.measured_terms(seen) if isinstance(term.law, GaussianMixture | StudentT)]
+    for channel in np.setdiff1d(np.flatnonzero(seen), [k for term in searched for k in term.channels]):
+        beam = [h.conditioned(C[channel], residual[channel] - mean[channel], R[channel, channel]) for h in beam]
+    for term in searched:
+        children = [child for parent in beam for child in _children(parent, j, term, C, residual)]
+        best, *others = sorted(children, key=lambda child: child.score)[:_BEAM]
+        beam = [best, *(child for child in others if child.score < best.score + _MARGIN)]
     return beam
+
+
+def _children(parent: _Hypothesis, j: int, term: Term, C: Array, residual: Array) -> Iterator[_Hypothesis]:
+    channels, law = term
+    if isinstance(law, StudentT):
+        (k,) = channels
+        yield parent.conditioned(C[k], residual[k], law.scale2).choosing(j, k, 0.0)
+        error, total = residual[k] - C[k] @ parent.offset, max(C[k] @ parent.P @ C[k], 0.0) + law.scale2
+        cost = _OUTLIER_PENALTY + (np.log(total) + (law.dof + 1) * np.log1p(error**2 / total / law.dof)) / 2
+        far_out = error + np.copysign(1e3 * np.sqrt(law.scale2), error)
+        yield parent._replace(score=parent.score + cost).choosing(j, k, far_out)
+    elif isinstance(law, GaussianMixture):
+        for weight, means, cov in zip(law._weights, law._means, law._covs, strict=True):
+            child = parent._replace(score=parent.score - np.log(weight))
+            for k, centre, variance in zip(channels, means, cov.diagonal(), strict=True):
+                child = child.conditioned(C[k], residual[k] - centre, variance).choosing(j, k, centre)
+            yield child

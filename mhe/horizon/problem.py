@@ -36,6 +36,11 @@ class Problem:
         return self.dynamics.scale[: len(self.stages.mean)]
 
     @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The states' lower and upper bounds."""
+        return self.dynamics.model._box(self.dynamics.model.states)
+
+    @property
     def prior(self) -> Belief:
         """The arrival cost; a very wide one around the iterate where there is none."""
         return self.stages.prior or Belief.from_root(
@@ -76,10 +81,9 @@ class Problem:
 
     def departing(self, next_is_solved: bool) -> Stage:
         """The oldest stage, as an arrival cost sees it."""
-        stages, model = self.stages, self.dynamics.model
+        stages, (lower, upper) = self.stages, self.bounds
         process = self.process_noise(1) if next_is_solved else nominal(*self.process_law(1))
         sensor = self.sensor_noise(0)
-        lower, upper = model._box(model.states)
         # A state without noise that stays on its bound is held there by the later stages.
         handed_on = (process.cov.diagonal() == 0) & (stages.force[0] * stages.force[1] > 0)
         return Stage(
@@ -126,6 +130,16 @@ class Problem:
         spread = np.maximum(np.linalg.norm(belief.root, axis=0), 1e-6 * self.scale)
         stages.force[np.abs(stages.force) * spread < 1e-6] = 0.0
         return belief.cov
+
+    def shift_inside(self, P: Array) -> Array | None:
+        """The way to a second start, if a barely known state rests on a bound. solve.c explains it."""
+        (lower, upper), std, x = self.bounds, np.sqrt(P.diagonal()), self.stages.x
+        near = 1e-6 * self.scale
+        side = np.where((x - lower < near).any(axis=0), 1.0, np.where((upper - x < near).any(axis=0), -1.0, 0.0))
+        vagueness = np.abs(side) * std / self.scale
+        if vagueness[i := vagueness.argmax()] <= 0.1:
+            return None
+        return np.asarray(0.5 * side[i] * min(std[i], self.scale[i], upper[i] - lower[i]) * P[i] / P[i, i])
 
     def withdraw_revised(self) -> None:
         """Withdraw the filtered estimates that were made with weights which the window has since revised."""

@@ -59,8 +59,8 @@ class Dynamics:
     Attributes:
         scale: The sizes of the states, then of the algebraic variables.
         z: Where Newton's method starts for the algebraic variables.
-        watch: The step count, the error at which the scheme is chosen again, and the time of its next
-            review. The compiled step reads this.
+        watch: The step count, the error at which the scheme is chosen again, the time of its next review,
+            and the samples between reviews. The compiled step reads this.
     """
 
     def __init__(
@@ -72,22 +72,25 @@ class Dynamics:
             model.scales.get(name, abs(z) or 1.0) for name, z in zip(model.algebraics, self.z, strict=True)
         ]
         self.scale = np.concatenate([scale, sizes])
-        self.watch = np.array([1.0, np.inf, np.inf])
+        self.watch = np.zeros(4)
         self._wants_compiled = compiled
         self._selector = Selector(model, self.scale, self.z)
         self._method, self._warned = "", False
         self.maps: Compiled | Interpreted
 
-        x = np.clip(x, *model._box(model.states))
+        self._start = np.clip(x, *model._box(model.states))
+        guessed = u is None and bool(model.inputs)
         u = np.clip(0.0, *model._box(model.inputs)) if u is None else u
         method, steps = model._integrator
-        scheme = Scheme("rk4" if method == "auto" else method, steps or 1)
+        self._usual = Scheme("rk4" if method == "auto" else method, steps or 1)
+        self._first_choice: tuple[bytes, Scheme] | None = None
         if model.algebraics:
-            self._size_algebraics(self._selector.maps(scheme.method).algebraics(x, u, 0.0))
-        if steps is None and (chosen := self._selector.choose(x, u, 0.0, model.dt)):
-            scheme = chosen[0]
-        self._first = scheme
-        self.use(scheme)
+            self._size_algebraics(self._selector.maps(self._usual.method).algebraics(self._start, u, 0.0))
+        if steps is None and (chosen := self._selector.choose(self._start, u, 0.0, model.dt)):
+            self._usual = chosen[0]
+        self.use(self._usual)
+        if steps is None and guessed:
+            self.watch[2] = -np.inf  # choose again once the input is known
         self._initial = self.state()
 
     @property
@@ -125,32 +128,32 @@ class Dynamics:
             self._method = scheme.method
         chosen = self.model._integrator.steps is None
         limit = _SLACK * AIM[scheme.method] if chosen else TOO_COARSE
-        self.watch[:] = scheme.steps, limit if self.model.continuous else np.inf, np.inf
+        self.watch[:] = scheme.steps, limit if self.model.continuous else np.inf, np.inf, _REVIEW_AFTER
 
     def review(self, x: Array, u: Array, t: float, h: float) -> None:
         """Check the scheme on the interval ahead by halving its steps, and refine it or warn if need be."""
-        steps, limit, due = self.watch
+        if self.watch[2] == -np.inf:
+            self._choose_usual(u, t)
+        steps, limit, due, patience = self.watch
         if t < due:
             if limit == np.inf:
                 return
-            coarse, fine = (
-                self.maps.advance(x[None], u, t, h, int(count))[0] for count in (steps, 2 * steps)
-            )
+            coarse, fine = (self.maps.advance(x[None], u, t, h, int(count))[0] for count in (steps, 2 * steps))
             if relative_error(x, coarse, fine, self.scale[: len(x)]) <= limit:
                 return
         chosen = self._selector.choose(x, u, t, max(h, self.model.dt))
         if chosen is None:  # the model itself fails here, which the estimator reports
-            self.use(self._first)
+            self.use(self._usual)
             return
-        scheme, error = chosen
-        if scheme.method == self._first.method and scheme.steps < self._first.steps:
-            scheme = self._first
+        (scheme, error), before = chosen, self.scheme
+        if scheme.method == self._usual.method and scheme.steps < self._usual.steps:
+            scheme = self._usual
         self.use(scheme)
-        tolerated = error > self.watch[1]
-        if tolerated:
-            self.watch[1] = np.inf
-        if self.model._integrator.steps is None and (tolerated or scheme != self._first):
-            self.watch[2] = t + _REVIEW_AFTER * self.model.dt
+        tolerated = error > self.watch[1] / 3
+        self.watch[1] = max(self.watch[1], 3 * error)
+        if self.model._integrator.steps is None and (tolerated or scheme != self._usual):
+            self.watch[3] = 2 * patience if scheme == before else _REVIEW_AFTER
+            self.watch[2] = t + self.watch[3] * self.model.dt
         if error > TOO_COARSE and not self._warned:
             self._warned = True
             warnings.warn(
@@ -163,13 +166,24 @@ class Dynamics:
 
     def state(self) -> dict[str, Any]:
         """All that changes while an estimator runs."""
-        return {"method": np.array(self._method), "watch": self.watch.copy(), "z": self.z.copy()}
+        methods, usual_steps = np.array([self._method, self._usual.method]), self._usual.steps
+        return {"methods": methods, "usual_steps": usual_steps, "watch": self.watch.copy(), "z": self.z.copy()}
 
     def load(self, state: dict[str, Any] | None = None) -> None:
         """Return to a `state`, by default the first."""
         state = state or self._initial
-        self.use(Scheme(str(state["method"]), int(state["watch"][0])))
+        self._usual = Scheme(str(state["methods"][1]), int(state["usual_steps"]))
+        self.use(Scheme(str(state["methods"][0]), int(state["watch"][0])))
         self.watch[:], self.z[:] = state["watch"], state["z"]
+
+    def _choose_usual(self, u: Array, t: float) -> None:
+        # Runs that start alike, as in a study, share the choice.
+        key = np.array([t, *u, *self.z]).tobytes()
+        if self._first_choice is None or self._first_choice[0] != key:
+            chosen = self._selector.choose(self._start, u, t, self.model.dt)
+            self._first_choice = (key, chosen[0] if chosen else self._usual)
+        self._usual = self._first_choice[1]
+        self.use(self._usual)
 
     def _size_algebraics(self, z: Array) -> None:
         nx = len(self.model.states)

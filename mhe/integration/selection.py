@@ -65,7 +65,7 @@ class Selector:
                 method = "radau" if stiffness > _STIFF else "rk4"
             least = stiffness if method == "rk4" else 0.0
         counts = [count for count in _STEP_COUNTS if count >= least] or [int(min(least, 10_000))]
-        errors = {}
+        errors, previous = {}, steps or counts[0]
         for count in [steps] if steps else counts:
             ends = self.maps(method).advance(np.array([start for start, _ in solved]), u, t, h, count)
             errors[count] = max(
@@ -74,6 +74,10 @@ class Selector:
             )
             if errors[count] <= AIM.get(method, 0.0):
                 break
+            if 0.7 * errors[previous] < errors[count] and errors[previous] < TOO_COARSE and previous != count:
+                # What is left, such as a kink or a transient far faster than the steps, would take very many.
+                return Scheme(method, previous), errors[previous]
+            previous = count
         best = min(errors, key=lambda count: errors[count])
         return Scheme(method, best), errors[best]
 

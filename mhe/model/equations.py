@@ -62,23 +62,26 @@ class Equations(NamedTuple):
         that. ``point`` is any argument list inside the bounds.
         """
 
-        def undefined(index: int, value: float) -> int:
+        def undefined(index: int, value: float) -> Any:
             x = point[0].copy()
             x[index] = value
-            return sum(int(np.isnan(function(x, *point[1:]).full()).sum()) for function in self)
+            return np.isnan(np.concatenate([function(x, *point[1:]).full().ravel() for function in self]))
 
         variables = self.variables()
-        held = ca.vertsplit(variables.x)
-        already = undefined(0, point[0][0])
+        rows = [row for function in self for row in ca.vertsplit(function(*variables))]
+        already, changed = undefined(0, point[0][0]), False
         for bounds, side, hold in ((lower, 1.0, ca.fmax), (upper, -1.0, ca.fmin)):
-            for index in np.flatnonzero(np.isfinite(bounds)).tolist():
-                bound = bounds[index]
-                if undefined(index, bound - 1e-3 * (point[0][index] - bound)) > already:
-                    # Just inside, where the slope of a root is still finite.
-                    held[index] = hold(held[index], bound + side * max(1e-150, 4e-16 * abs(bound)))
-        if all(entry.is_symbolic() for entry in held):
+            for index in np.flatnonzero(np.isfinite(bounds)):
+                bound, state = bounds[index], variables.x[index]
+                # Just inside, where the slope of a root is still finite.
+                held = hold(state, bound + side * max(1e-150, 4e-16 * abs(bound)))
+                # The other rows keep their slopes at the bound, or an output could never pull the state off it.
+                for row in np.flatnonzero(undefined(index, bound - 1e-3 * (point[0][index] - bound)) & ~already):
+                    rows[row], changed = ca.substitute(rows[row], state, held), True
+        if not changed:
             return self
-        return Equations.of(variables, *(function(ca.vertcat(*held), *variables[1:]) for function in self))
+        ends = np.cumsum([0, *(function.size1_out(0) for function in self)]).tolist()
+        return Equations.of(variables, *ca.vertsplit(ca.cse(ca.vertcat(*rows)), ends))
 
 
 def interior(lower: Array, upper: Array, typical: Array) -> Array:

@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     row_multipliers: Array
     status: str
     iterations: int
+    cost: float
 
 
 class Bundled:
@@ -72,11 +73,11 @@ class Bundled:
         self._solver = Buffered(ca.nlpsol("window", "ipopt", function, settings))
 
     def __call__(self, start: Start) -> Outcome:
-        x, _, _, _, row_multipliers, _ = self._solver(0.0, *start)
+        x, cost, _, _, row_multipliers, _ = self._solver(0.0, *start)
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes Ctrl-C on
             raise KeyboardInterrupt
-        return Outcome(x, row_multipliers, stats["return_status"], stats["iter_count"])
+        return Outcome(x, row_multipliers, stats["return_status"], stats["iter_count"], float(cost[0]))
 
 
 class Cyipopt:
@@ -90,7 +91,8 @@ class Cyipopt:
                 "solver='cyipopt' needs the cyipopt package. Run `pip install cyipopt`, which builds against "
                 "a system Ipopt, or `pip install --pre cyipopt-wheels`. Or use solver='ipopt'."
             ) from error
-        self._cyipopt, self._options = cyipopt, dict(options)
+        # CasADi's own interface makes this check itself, and crashes if Ipopt is asked to.
+        self._cyipopt, self._options = cyipopt, {"check_derivatives_for_naninf": "yes", **options}
         lagrangian = ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"], {"gamma": ["f", "g"]}
         self._values, self._jacobian = Buffered(function), Buffered(jacobian)
         self._gradient = Buffered(function.factory("gradient", ["x", "p"], ["densify:grad:f:x"]))
@@ -114,4 +116,4 @@ class Cyipopt:
         at_lower, at_upper = np.maximum(-start.lam_x0, 0.0), np.maximum(start.lam_x0, 0.0)
         x, info = problem.solve(np.zeros(len(start.lbx)), list(start.lam_g0), list(at_lower), list(at_upper))
         status = _CYIPOPT_STATUS.get(info["status"], f"status {info['status']}")
-        return Outcome(x, info["mult_g"], status, iterations[-1])
+        return Outcome(x, info["mult_g"], status, iterations[-1], info["obj_val"])

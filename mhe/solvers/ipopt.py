@@ -24,19 +24,20 @@ _OPTIONS = {
     "option_file_name": "",
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
-    "check_derivatives_for_naninf": "yes",
+    "tiny_step_tol": 1e-10,
     "tol": 1e-9,
     "compl_inf_tol": 1e-10,
     "acceptable_tol": 1e-6,
     "acceptable_iter": 4,
     "max_iter": 150,
 }
+# So small a barrier keeps Ipopt in the basin that it starts in, as the compiled solver stays.
 _WARM = {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-4,
-    "warm_start_bound_push": 1e-4,
-    "warm_start_slack_bound_push": 1e-4,
-    "warm_start_mult_bound_push": 1e-4,
+    "mu_init": 1e-7,
+    "warm_start_bound_push": 1e-7,
+    "warm_start_slack_bound_push": 1e-7,
+    "warm_start_mult_bound_push": 1e-7,
 }
 # Programmes of up to this many stages are kept for the next reset.
 _KEPT_STAGES = 32
@@ -51,6 +52,7 @@ class Solution(NamedTuple):
     iterations: int
     capped: bool = False
     failure: str = ""
+    cost: float = np.inf
 
 
 class Ipopt:
@@ -78,23 +80,34 @@ class Ipopt:
         laws = [term.law for joint in (*problem.Q.laws, *problem.R.laws) for term in joint.terms]
         # Losses that are not convex need a start near the right minimum: that of their stand-in Gaussians.
         stand_in = any(isinstance(law, StudentT | GaussianMixture) for law in laws)
-        iterations, P = 0, None
+        stages, shares = problem.stages, problem.adaptation.shares
         with _lock:
             built = self._programme(problem, lasting)
-            for exact in (False, True) if stand_in else (True,):
-                instance = built.programme.instance(problem, spread, exact)
-                for warm in (True, False):
-                    outcome = built.solve(instance, warm)
-                    iterations += outcome.iterations
-                    if usable := outcome.status in (*SOLVED, *self._caps) and np.isfinite(outcome.x).all():
-                        break
-                if not usable:
-                    return Solution(None, iterations, failure=outcome.status.replace("_", " ").lower())
+            spent = self._descend(built, problem, spread, exact=False).iterations if stand_in else 0
+            best = self._descend(built, problem, spread)
+            spent += best.iterations
+            if best.P is not None and not self._caps and (shift := problem.shift_inside(best.P)) is not None:
+                first = (stages.iterate.copy(), shares.copy())
+                stages.x[:], stages.force[:] = np.clip(stages.x + shift, *problem.bounds), 0.0
+                second = self._descend(built, problem, spread)
+                spent += second.iterations
+                if second.cost < best.cost - 1e-6 * (1 + abs(best.cost)):
+                    best = second
+                else:
+                    stages.iterate[:], shares[:] = first
+        return best._replace(iterations=spent)
+
+    def _descend(self, built: _Built, problem: Problem, spread: Array, exact: bool = True) -> Solution:
+        instance, iterations = built.programme.instance(problem, spread, exact), 0
+        for warm in (True, False):
+            outcome = built.solve(instance, warm)
+            iterations += outcome.iterations
+            if outcome.status in (*SOLVED, *self._caps) and np.isfinite(outcome.x).all():
                 built.programme.store(problem, outcome.x, outcome.row_multipliers)
-                P = problem.complete_solution()
-        if P is None or not np.isfinite(P).all():
-            return Solution(None, iterations, failure="no finite covariance")
-        return Solution(P, iterations, capped=outcome.status in self._caps)
+                if np.isfinite(P := problem.complete_solution()).all():
+                    return Solution(P, iterations, outcome.status in self._caps, cost=outcome.cost)
+                return Solution(None, iterations, failure="no finite covariance")
+        return Solution(None, iterations, failure=outcome.status.replace("_", " ").lower())
 
     def backend(self, function: Any, jacobian: Any, warm: bool) -> Bundled | Cyipopt:
         """A solver for one programme."""

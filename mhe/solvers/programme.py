@@ -134,7 +134,7 @@ class Programme:
         nx, nz, prior = len(model.states), len(model.algebraics), problem.prior
         # A missing prior is a weak one, but on variables of ordinary size.
         softening = 1.0 if stages.prior else DIFFUSE_WIDTH
-        whitened, inner, samples, intervals = [softening * prior.root @ stages.costate[0]], [], [], []
+        whitened, inner, samples, intervals = [prior.root @ stages.costate[0] * bool(stages.prior)], [], [], []
         interval_limits, sample_limits = [], []
         open_rows = np.full(model._equations.constraints.size1_out(0), -np.inf)
         for j in range(self.count):

@@ -4,34 +4,8 @@
    figure, and the last step, from whose start the covariance is taken, is below the second. */
 #define TOLERANCE 1e-6
 #define LAST_STEP 1e-4
+#define SHORTEST_STEP 1e-4
 #define MOST_ITERATIONS 80
-/* Without a prior, each step is still held by one this many scales wide, around the iterate. */
-#define DIFFUSE_WIDTH 1e5
-
-static void load_noises(const Kernel *k, int stages) {
-    EACH(j, stages) {
-        Stage *s = k->space->stages + j;
-        if (j) set_nominal(&s->process, NX, law_at(k, k->process_noise, SAMPLE(k, j - 1)[0]), SAMPLE(k, j)[1] / k->dt);
-        set_nominal(&s->sensor, k->ny, law_at(k, k->sensor_noise, SAMPLE(k, j)[0]), 1);
-        s->measured = measured_channels(SAMPLE_Y(k, j), k->ny, s->seen);
-    }
-}
-
-static void load_prior(const Kernel *k) {
-    Workspace *w = k->space;
-    pad_matrix(w->prior_root, k->root);
-    copy(w->stages[0].next, k->mean, NX);
-    if (DIFFUSE(k)) {
-        clear(w->prior_root, MATRIX);
-        EACH(i, NX) w->prior_root[i * NP + i] = DIFFUSE_WIDTH * k->scale[i];
-    }
-    gram(w->prior, w->prior_root);
-    EACH(i, NX) {
-        double variance = w->prior[i * NP + i] + (COUNT(k) > 1 ? w->stages[1].process.variance[i] : 0);
-        w->softness[i] = 1e-13 * smaller(variance, square(k->scale[i])) + square(1e-12 * k->scale[i]);
-    }
-    w->rooted = DIFFUSE(k);
-}
 
 /* The maps at the iterate. Returns 0 unless all are finite. */
 OUTLINE int evaluate(const Kernel *k, int with_jacobians) {
@@ -157,7 +131,7 @@ static double line_search(const Kernel *k, double *cost, int remembered, int unc
         if (*cost + defects(k, &unused) <= merit + rounding) return 2;
     }
     double hope = 0;
-    for (double length = 1; length > 1e-6;) {
+    for (double length = 1; length > SHORTEST_STEP;) {
         move_to(k, base, length);
         *cost = objective(k);
         if (length == 1) hope = larger(merit - *cost, 0);
@@ -169,21 +143,6 @@ static double line_search(const Kernel *k, double *cost, int remembered, int unc
     }
     copy(k->iterate, base, iterate_size(k));
     return 0;
-}
-
-/* Makes the noises of plain channels agree with their multipliers, and reads the active set off the bounds'. */
-static void start_iterate(const Kernel *k) {
-    Workspace *w = k->space;
-    double value[NP] = {0}, *v = w->scratch.ahead;
-    EACH(j, COUNT(k)) {
-        Stage *s = w->stages + j;
-        double *z = STAGE_OF(k, k->iterate, j);
-        EACH(i, NX) s->side[i] = (signed char)((MU(z)[i] > 0 && isfinite(k->lower[i])) - (MU(z)[i] < 0 && isfinite(k->upper[i])));
-        disturbance_of(w, j, LAMBDA(z), value);
-        EACH(i, NX) if (!j || LAW_PLAIN(s->process.law, NX)[i]) W(z)[i] = value[i];
-        noise_of(&s->sensor, k->ny, NOISE_NU(k, z), v);
-        EACH(l, k->ny) if (LAW_PLAIN(s->sensor.law, k->ny)[l]) NOISE_V(z)[l] = v[l];
-    }
 }
 
 /* Gives mixtures in the process noise their moments, and returns whether there are any. */
@@ -198,55 +157,72 @@ static int collapse_process_mixtures(const Kernel *k) {
     return found;
 }
 
-/* Solves the window from its iterate, and leaves the newest state's covariance in w->covariance. */
-static int solve_window(Kernel *k, double deadline, int *status, int *iterations) {
-    Workspace *w = k->space;
-    load_noises(k, COUNT(k));
-    load_prior(k);
-    start_iterate(k);
-    *iterations = 0;
-    if (!evaluate(k, 1)) return UNSOLVED;
-    if (k->searched) {
-        reweight(k, COUNT(k), 1);
-        collapse_process_mixtures(k);
-        const double wider = search_modes(k);
-        if (wider > 1) {
-            EACH(i, NX * NX) k->root[i] *= sqrt(wider);
-            load_prior(k), clear(LAMBDA(k->iterate), NP), clear(W(k->iterate), NP);
+/* Linearises at the iterate, but moves the Jacobians only this share of the way to the new ones. */
+static int evaluate_blended(const Kernel *k, double share) {
+    Scratch *scratch = &k->space->scratch;
+    clear(scratch->first, MATRIX);
+    for (int j = 0; share > 0 && j < COUNT(k); j++) {
+        Stage *s = k->space->stages + j;
+        const double *x = STAGE_OF(k, k->iterate, j);
+        if (j) {
+            transition(k, interval_moment(k, j), x - ITERATE_WIDTH(k), s->next, scratch->first);
+            EACH(i, NX * NP) s->A[i] += share * (scratch->first[i] - s->A[i]);
+            transpose(s->At, s->A);
         }
+        observe(k, sample_moment(k, j), x, s->outputs, scratch->C);
+        EACH(i, k->ny * NP) s->C[i] += share * (scratch->C[i] - s->C[i]);
     }
+    return evaluate(k, 0);
+}
+
+/* Only a kink in the model, as from fmin or an empty tank, leaves the line search with no descent. The optimum
+   there has a slope between those on either side, which averaging the Jacobians of the iterates finds. The
+   result stands if it settles, at a cost no higher than where the search stopped. */
+static int settle_on_kink(const Kernel *k, int *iterations, double deadline) {
+    double rounding = 0;
+    if (!evaluate(k, 1)) return UNSOLVED;
+    const double stalled = objective(k) + fabs(defects(k, &rounding));
+    for (int n = 0; n < 100 && !past(deadline); n++, ++*iterations) {
+        move_to(k, k->iterate, n < 20 ? 1 / (2 + 0.25 * n) : 0.7);
+        if (!evaluate_blended(k, n < 20 ? 1. / (n + 2) : 0)) break;
+        const double cost = objective(k);
+        if (!constrained_step(k, 0)) break;
+        step_noises(k);
+        if (step_size(k) < (n < 20 ? 1e-3 : 1e-2)) return cost <= stalled + 0.05 ? DONE : UNSOLVED;
+    }
+    return UNSOLVED;
+}
+
+/* Iterates from a linearised iterate until it converges or reaches the user's cap. */
+static int iterate(const Kernel *k, int from_moments, double deadline, int *status, int *iterations) {
+    Workspace *w = k->space;
     double cost = objective(k), previous = 0, taken = 0;
-    int remembered = 0, from_moments = k->reweighted && collapse_process_mixtures(k);
-    for (*status = -1; *status < 0; from_moments = 0) {
+    int remembered = 0;
+    from_moments = from_moments && collapse_process_mixtures(k);
+    *status = CONVERGED;
+    for (int count = 1;; count++, from_moments = 0) {
         if (DIFFUSE(k)) {
             copy(w->stages[0].next, k->iterate, NP), clear(W(k->iterate), 2 * NP);
             if (!from_moments) cost = objective(k);
         }
-        if (!constrained_step(k, ++*iterations == 1)) return UNSOLVED;
+        ++*iterations;
+        if (!constrained_step(k, count == 1)) return UNSOLVED;
         step_noises(k);
         const double size = step_size(k), rate = taken == 1 ? size / previous : 1;
         if (isnan(size)) return UNSOLVED;
         if (!from_moments && (size < TOLERANCE || (size < LAST_STEP && size * rate < TOLERANCE))) {
             move_to(k, k->iterate, 1);
-            *status = CONVERGED;
-            break;
+            return DONE;
         }
         copy(w->base, k->iterate, iterate_size(k));
-        const int slow = *iterations > 1 && (size > 0.15 * previous || remembered > 1);
+        const int slow = count > 1 && (size > 0.15 * previous || remembered > 1);
         if (slow || (k->reweighted && !from_moments)) remember(k), remembered++;
         taken = line_search(k, &cost, slow ? remembered : 0, from_moments), previous = size;
-        if (taken == 0) return UNSOLVED;
-        if (*iterations == k->max_iterations || past(deadline)) *status = CAPPED;
-        else if (*iterations >= MOST_ITERATIONS && *iterations > k->max_iterations) return UNSOLVED;
+        if (*iterations == k->max_iterations || past(deadline)) {
+            *status = CAPPED;
+            return DONE;
+        }
+        if (taken == 0 || (count > 15 && taken < 0.02)) return settle_on_kink(k, iterations, deadline);
+        if (count >= MOST_ITERATIONS && *iterations > k->max_iterations) return UNSOLVED;
     }
-    int bounded = 0;
-    EACH(j, COUNT(k)) bounded += w->stages[j].bounded;
-    if (bounded) factor(k, 0, 0);
-    if (w->rooted) gram(w->covariance, w->stages[COUNT(k) - 1].P);
-    else {
-        const double *P = w->stages[COUNT(k) - 1].P;
-        EACH(i, NP) EACH(m, NP) w->covariance[i * NP + m] = 0.5 * (P[i * NP + m] + P[m * NP + i]);
-    }
-    if (k->reweighted) reweight(k, COUNT(k), 1);
-    return all_finite(w->covariance, MATRIX) ? DONE : UNSOLVED;
 }

@@ -14,7 +14,7 @@ typedef struct Kernel {
     double *watch, *clock, *held, *y_size, *row;
     double *given;
     double *mean, *root;
-    int horizon, capacity, max_iterations, particles, reweighted, searched, heavy_count, share_count;
+    int horizon, capacity, max_iterations, particles, reweighted, heavy_count, share_count;
     double max_time;
     double *normals, *heavy, *adaptive, *shares;
     double *extent, *samples, *iterate;

@@ -48,8 +48,8 @@ typedef struct CARVED {
 #define BEAM 6
 
 typedef struct CARVED {
-    double score, *mean, *P;
-    int widened, *choices;
+    double score, *mean, *P, *choices;
+    int widened;
 } Hypothesis;
 
 typedef struct CARVED Workspace {
@@ -59,7 +59,7 @@ typedef struct CARVED Workspace {
     int rooted;
     int *kept;
     double *prior, *prior_root, *softness, *negated, *covariance;
-    double *step, *base, *targets[HISTORY], *steps[HISTORY];
+    double *step, *base, *first_solution, *targets[HISTORY], *steps[HISTORY];
     double *moved, *weights, *small, *innovation, *z;
     Hypothesis beam[2 * BEAM];
 } Workspace;
@@ -91,15 +91,15 @@ static void carve_workspace(Kernel *k, Carver *c, Workspace *w) {
     EACH(j, k->capacity) carve_stage(c, w->stages ? w->stages + j : &counted, ny);
     w->prior = CARVE(c, double, MATRIX), w->prior_root = CARVE(c, double, MATRIX), w->covariance = CARVE(c, double, MATRIX);
     w->softness = CARVE(c, double, NP), w->negated = CARVE(c, double, ny * NP);
-    w->step = CARVE(c, double, iterate), w->base = CARVE(c, double, iterate);
+    w->step = CARVE(c, double, iterate), w->base = CARVE(c, double, iterate), w->first_solution = CARVE(c, double, iterate);
     EACH(i, HISTORY) w->targets[i] = CARVE(c, double, iterate), w->steps[i] = CARVE(c, double, (size_t)k->capacity * NP);
     w->moved = CARVE(c, double, (size_t)k->particles * NP), w->weights = CARVE(c, double, 2 * (size_t)k->particles);
     w->innovation = CARVE(c, double, ny * (ny + 1));
     w->z = CARVE(c, double, k->nz);
     w->kept = CARVE(c, int, widest);
     w->small = CARVE(c, double, k->reweighted ? 2 * widest * (widest + 2) : 0);
-    if (k->searched) EACH(i, 2 * BEAM) {
+    if (k->reweighted) EACH(i, 2 * BEAM) {
         w->beam[i].mean = CARVE(c, double, NP), w->beam[i].P = CARVE(c, double, MATRIX);
-        w->beam[i].choices = CARVE(c, int, k->capacity * ny);
+        w->beam[i].choices = CARVE(c, double, k->capacity * ny);
     }
 }

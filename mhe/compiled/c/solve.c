@@ -1,0 +1,111 @@
+/* Solving the window: its data, its starts, and the covariance at the end. */
+
+/* Without a prior, each step is still held by one this many scales wide, around the iterate. */
+#define DIFFUSE_WIDTH 1e5
+
+static void load_noises(const Kernel *k, int stages) {
+    EACH(j, stages) {
+        Stage *s = k->space->stages + j;
+        if (j) set_nominal(&s->process, NX, law_at(k, k->process_noise, SAMPLE(k, j - 1)[0]), SAMPLE(k, j)[1] / k->dt);
+        set_nominal(&s->sensor, k->ny, law_at(k, k->sensor_noise, SAMPLE(k, j)[0]), 1);
+        s->measured = measured_channels(SAMPLE_Y(k, j), k->ny, s->seen);
+    }
+}
+
+static void load_prior(const Kernel *k) {
+    Workspace *w = k->space;
+    pad_matrix(w->prior_root, k->root);
+    copy(w->stages[0].next, k->mean, NX);
+    if (DIFFUSE(k)) {
+        clear(w->prior_root, MATRIX);
+        EACH(i, NX) w->prior_root[i * NP + i] = DIFFUSE_WIDTH * k->scale[i];
+    }
+    gram(w->prior, w->prior_root);
+    EACH(i, NX) {
+        double variance = w->prior[i * NP + i] + (COUNT(k) > 1 ? w->stages[1].process.variance[i] : 0);
+        w->softness[i] = 1e-13 * smaller(variance, square(k->scale[i])) + square(1e-12 * k->scale[i]);
+    }
+    w->rooted = DIFFUSE(k);
+}
+
+/* Makes the noises of plain channels agree with their multipliers, and reads the active set off the bounds'. */
+static void start_iterate(const Kernel *k) {
+    Workspace *w = k->space;
+    double value[NP] = {0}, *v = w->scratch.ahead;
+    EACH(j, COUNT(k)) {
+        Stage *s = w->stages + j;
+        double *z = STAGE_OF(k, k->iterate, j);
+        EACH(i, NX) s->side[i] = (signed char)((MU(z)[i] > 0 && isfinite(k->lower[i])) - (MU(z)[i] < 0 && isfinite(k->upper[i])));
+        disturbance_of(w, j, LAMBDA(z), value);
+        EACH(i, NX) if (!j || LAW_PLAIN(s->process.law, NX)[i]) W(z)[i] = value[i];
+        noise_of(&s->sensor, k->ny, NOISE_NU(k, z), v);
+        EACH(l, k->ny) if (LAW_PLAIN(s->sensor.law, k->ny)[l]) NOISE_V(z)[l] = v[l];
+    }
+}
+
+/* The newest state's covariance, bounds ignored. */
+static void find_covariance(const Kernel *k) {
+    Workspace *w = k->space;
+    const double *P = w->stages[COUNT(k) - 1].P;
+    int bounded = 0;
+    EACH(j, COUNT(k)) bounded += w->stages[j].bounded;
+    if (bounded) factor(k, 0, 0);
+    if (w->rooted) gram(w->covariance, P);
+    else EACH(i, NP) EACH(m, NP) w->covariance[i * NP + m] = 0.5 * (P[i * NP + m] + P[m * NP + i]);
+}
+
+/* A state that is barely known and rests on a bound may do so only because the model is flat there, as a
+   second-order reaction is at zero. Writes a shift to well inside the bounds, or returns 0 if there is no such state. */
+static int shift_inside(const Kernel *k, double *shift) {
+    const double *P = k->space->covariance;
+    double vaguest = 0.1;
+    int found = 0;
+    EACH(i, NX) if (P[i * NP + i] > square(vaguest * k->scale[i])) {
+        const double std = sqrt(P[i * NP + i]);
+        int side = 0;
+        EACH(j, COUNT(k)) side = side ? side : k->space->stages[j].side[i];
+        if (!side) continue;
+        set_scaled(shift, 0.5 * side * smaller(smaller(std, k->scale[i]), k->upper[i] - k->lower[i]) / square(std), P + i * NP);
+        vaguest = std / k->scale[i], found = 1;
+    }
+    return found;
+}
+
+/* Solves again from the shifted solution, and keeps the better of the two. */
+static void try_second_start(const Kernel *k, const double *shift, double deadline, int *iterations) {
+    Workspace *w = k->space;
+    const double cost = objective(k);
+    int status;
+    copy(w->first_solution, k->iterate, iterate_size(k));
+    EACH(j, COUNT(k)) add_scaled(STAGE_OF(k, k->iterate, j), 1, shift), clear(MU(STAGE_OF(k, k->iterate, j)), NP);
+    clip_iterate(k);
+    start_iterate(k);
+    if (evaluate(k, 1) && iterate(k, 0, deadline, &status, iterations) == DONE && status == CONVERGED &&
+        objective(k) < cost - 1e-6 * (1 + fabs(cost))) find_covariance(k);
+    else copy(k->iterate, w->first_solution, iterate_size(k));
+}
+
+/* Solves the window from its iterate, and leaves the newest state's covariance in w->covariance. */
+static int solve_window(Kernel *k, double deadline, int *status, int *iterations) {
+    double shift[NP];
+    load_noises(k, COUNT(k));
+    load_prior(k);
+    start_iterate(k);
+    *iterations = 0;
+    if (!evaluate(k, 1)) return UNSOLVED;
+    if (k->reweighted && needs_search(k)) {
+        reweight(k, COUNT(k), 1);
+        collapse_process_mixtures(k);
+        const double wider = search_modes(k);
+        if (wider > 1) {
+            EACH(i, NX * NX) k->root[i] *= sqrt(wider);
+            load_prior(k), clear(W(k->iterate), 2 * NP);
+        }
+    }
+    if (iterate(k, k->reweighted, deadline, status, iterations) != DONE) return UNSOLVED;
+    find_covariance(k);
+    const int spare = *status == CONVERGED && (!k->max_iterations || *iterations < k->max_iterations);
+    if (spare && shift_inside(k, shift)) try_second_start(k, shift, deadline, iterations);
+    if (k->reweighted) reweight(k, COUNT(k), 1);
+    return all_finite(k->space->covariance, MATRIX) ? DONE : UNSOLVED;
+}
