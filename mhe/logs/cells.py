@@ -137,6 +137,8 @@ class NumberReader:
     def _mark(self, table: Table, column: int) -> str | None:
         if column not in self._marks:
             cells = table.columns[column]
+            if cells.dtype.kind == "T":
+                cells = cells[(np.strings.find(cells, ".") >= 0) | (np.strings.find(cells, ",") >= 0)]
             blocks = (cells[k : k + 1000].tolist() for k in range(0, len(cells), 1000))
             if own := next((mark for block in blocks for mark in _marks(block)), None):
                 self._marks[column] = own

@@ -48,9 +48,8 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
     """A plan for each table, or a ValueError that names what is missing."""
     wanted = wanted_labels(model, options)
     signals = [_signal_columns(table, wanted) for table in tables]
-    for name in wanted:
-        if not any(name in found for found in signals):
-            raise _no_column(name, wanted[name], tables, signals, model)
+    if absent := [name for name in wanted if not any(name in found for found in signals)]:
+        raise _no_column(absent, wanted[absent[0]], tables, signals, model)
     for label in options.time:
         if not any(labels.match([label], table.labels) for table in tables):
             raise ValueError(
@@ -178,7 +177,11 @@ def _other_columns(table: Table, mapped: dict[str, int], time: tuple[int, ...]) 
 
 
 def _no_column(
-    name: str, label: str, tables: Sequence[Table], signals: Sequence[dict[str, int]], model: Model | None
+    absent: list[str],
+    label: str,
+    tables: Sequence[Table],
+    signals: Sequence[dict[str, int]],
+    model: Model | None,
 ) -> ValueError:
     free = [
         text
@@ -186,13 +189,15 @@ def _no_column(
         for k, text in enumerate(table.labels)
         if text and k not in found.values() and not labels.is_time(text)
     ]
+    name, *others = absent
+    also = f" Likewise for {listed(others, repr)}." if others else ""
     guess = next(iter(get_close_matches(label, free, n=1, cutoff=0.0)), "COLUMN")
     role = "" if model is None else "output " if name in model.outputs else "input "
     foreign = not label.isascii() and not "".join(free).isascii()
     return ValueError(
         f"{_have_no(tables)} column {'' if label == name else f'{label!r} '}for {role}{name!r} "
         f'(found: {_found(tables)}). Try --map {name}="{guess}"'
-        f"{', or give the code page with --encoding' if foreign else ''}."
+        f"{', or give the code page with --encoding' if foreign else ''}.{also}"
     )
 
 

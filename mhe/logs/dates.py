@@ -23,7 +23,8 @@ _ZONES |= {"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 _STAMP = re.compile(
     r"(?P<day>.*?)(?:^|[\sT_,]+|(?<=\d{4}):)(?:at )?(?P<clock>\d+:\d\d?(?::\d+)?(?:[.,:]\d+)?)\s*"
-    r"(?P<half>[aApP]\.?[mM]\.?)?\s*(?P<zone>[A-Z]{1,4})?\s*(?P<offset>[+-]\d\d?(?::?\d\d)?)?(?P<year> \d{4})?"
+    r"(?P<half>[aApP]\.?[mM]\.?)?\s*(?P<zone>[A-Z]{1,4})?\s*"
+    r"(?P<offset>[+-]\d\d?(?::?\d\d)?)?(?P<year> \d{4})?"
 )
 # 20240131T235900, and 31.1.2024 23.59.00 or 2024-01-31_23-59-00.
 _NO_COLONS = re.compile(r"^(\d{8}[T _]|\S+[-./]\d+[ _T](?=\d\d?[.-]))(\d\d?)[.-]?(\d\d)(?:[.-]?(\d\d))?")

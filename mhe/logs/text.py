@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Self
 
 from .grid import HEAD, Body, Header, Row, find_header, no_header
+from .labels import is_time
 from .table import Table
 
 _BLOCK = 1 << 16
@@ -27,7 +28,7 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 # A power cut can leave a run of zeros where a logger then starts its next line.
-_LINE_END = re.compile(r"(?:\r*\n|\r)\x00*")
+_LINE_END = re.compile(r"[\r\n](?:(?<=\r)\r{0,3}\n)?\x00*")
 _WORD = re.compile(r'"[^"]*"|\d\S*[-./]\d+[-./]\d+ \d+:\S+|\S+(?: [(\[][^)\]]*[)\]](?!\S))?')
 
 
@@ -152,7 +153,7 @@ def text_tables(
             layout = _layout(source, head, wanted)
         if complete:
             break
-        if layout and layout[1].has_data and (layout[1].hits == len(set(wanted)) or len(head) > 20):
+        if layout and _is_settled(layout[1], head, wanted):
             break
     if not any(map(str.strip, head)):
         raise ValueError(f"{source} is empty. A log needs a row of column names, then a row for each sample.")
@@ -169,6 +170,13 @@ def text_tables(
         yield from _tables(body, block)
         raise
     yield from _tables(body, block)
+
+
+def _is_settled(header: Header, lines: Sequence[str], wanted: Sequence[str]) -> bool:
+    """Whether a stream's header is known, or known to lack a name, without waiting for more lines."""
+    if header.hits == len(set(wanted)):
+        return any(map(str.strip, lines[header.row :]))
+    return header.has_data and (header.hits > 0 or len(lines) > 20 or any(map(is_time, header.labels)))
 
 
 def _tables(body: Body, rows: list[Row]) -> Iterator[Table]:

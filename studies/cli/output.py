@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import glob
 import io
 import json
 import os
@@ -107,6 +108,9 @@ def save_state(path: Path, estimator: Estimator, time_axis: Mapping[str, Any]) -
 def restore_state(path: Path, estimator: Estimator) -> dict[str, Any]:
     """Restore the estimator, and return the options that were saved beside it."""
     estimator.restore(path)
+    # A kill during a save leaves its scratch file behind.
+    for scratch in path.parent.glob(f".{glob.escape(path.stem)}.{'[0-9a-f]' * 8}{glob.escape(path.suffix)}"):
+        scratch.unlink(missing_ok=True)
     with np.load(path, allow_pickle=False) as archive:
         return dict(json.loads(str(archive.get(_TIME_AXIS, "{}"))))
 

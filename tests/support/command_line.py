@@ -17,7 +17,7 @@ model = mhe.Model(
     states=["h"], inputs=["q"], parameters={"k": 0.3}, outputs=["h"], dt=1.0,
     step=lambda x, u, p: {"h": (1 - p.k) * x.h + u.q},
 ).with_unknown("k")
-estimator = mhe.EKF(model, x0={"h": 0.0}, P0=[1.0, 0.04], Q={"h": 1e-4}, R=0.01)
+estimator = mhe.MHE(model, horizon=3, x0={"h": 0.0}, P0=[1.0, 0.04], Q={"h": 1e-4}, R=0.01)
 """
 
 

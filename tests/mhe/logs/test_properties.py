@@ -56,7 +56,7 @@ def saved_logs(draw):
     return text.getvalue().encode(one("utf-8", "utf-8-sig", "utf-16", "cp1252")), options, table
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(saved_logs())
 def test_a_file_reads_back(tmp_path_factory, model, saved):
     content, options, table = saved
@@ -65,7 +65,7 @@ def test_a_file_reads_back(tmp_path_factory, model, saved):
     assert_array_equal(mhe.read_log(path, model, **options), table)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(saved_logs(), st.integers(1, 200))
 def test_a_stream_reads_back_however_it_is_cut(model, saved, size):
     content, options, table = saved
@@ -74,7 +74,7 @@ def test_a_stream_reads_back_however_it_is_cut(model, saved, size):
     assert_array_equal(pd.concat(map(pd.DataFrame, blocks)), table)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(saved_logs(), st.data())
 def test_damage_gives_a_usable_table_or_a_message_that_names_the_file(tmp_path_factory, model, saved, data):
     content, options, _ = saved

@@ -35,7 +35,7 @@ SPELLINGS = {
     "joined": CLEAN.replace("\n2,", "\nt,T,flow,Q\n# restarted\n2,"),
     "repeated row": CLEAN + "2,-3.25,998,0.5\n",
     "row in two halves": CLEAN.replace("2,-3.25,998,0.5", "2,-3.25,,\n2,,998,0.5"),
-    "index and remarks": ',t,T,flow,Q,note\n0,0,20.5,1200.5,1,"a;b,\nc"\n1,1,,1234,0,\n2,2,-3.25,998,0.5,ok\n',
+    "index and remarks": ',t,T,flow,Q,note\n0,0,20.5,1200.5,1,"a;b,\nc"\n1,1,,1234,0,\n2,2,-3.25,998,0.5,\n',
     "remark first": "note,t,T,flow,Q\nstart,0,20.5,1200.5,1\n,1,,1234,0\nend,2,-3.25,998,0.5\n",
     "zeros after a power cut": CLEAN.replace("\n2,", "\n\x00\x002,"),
     "full-width digits": CLEAN.replace("20.5", "\uff12\uff10\uff0e\uff15"),

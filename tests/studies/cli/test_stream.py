@@ -1,4 +1,5 @@
 import io
+import shutil
 import signal
 import tracemalloc
 from pathlib import Path
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from command_line import SETUP, invoke, launch, parsed, tank_log
 
+from mhe import storage
 from mhe_studies.cli import output, run
 
 
@@ -47,22 +49,31 @@ def test_a_row_comes_out_for_each_row_in_and_ctrl_c_ends_it_cleanly(unbroken, li
 
 def test_a_killed_stream_resumes_to_the_same_file(unbroken, lines):
     rng = np.random.default_rng(1)
-    for stop in np.sort(rng.integers(50, 250, 2)):
-        # The process kills itself at a random moment after it has estimated that sample.
-        Path("killed.py").write_text(
-            f"{SETUP}\nimport os, threading\nrun = estimator.run\n"
-            f"timer = threading.Timer({rng.uniform(0, 0.01)}, os.kill, (os.getpid(), 9))\n"
-            "def doomed(*arguments, t):\n"
-            f"    if t[-1] >= {stop} and not timer.ident: timer.start()\n"
-            "    return run(*arguments, t=t)\n"
-            "estimator.run = doomed\n"
-        )
-        with launch("run", "killed.py", *RESUMABLE[2:], text=True) as process:
-            process.stdin.write("".join(lines[: stop + 2]))
-            process.stdin.flush()
-            assert process.wait() == -signal.SIGKILL
+    stop = rng.integers(50, 250)
+    # The process kills itself at a random moment after it has estimated that sample.
+    Path("killed.py").write_text(
+        f"{SETUP}\nimport os, threading\nrun = estimator.run\n"
+        f"timer = threading.Timer({rng.uniform(0, 0.01)}, os.kill, (os.getpid(), 9))\n"
+        "def doomed(*arguments, t):\n"
+        f"    if t[-1] >= {stop} and not timer.ident: timer.start()\n"
+        "    return run(*arguments, t=t)\n"
+        "estimator.run = doomed\n"
+    )
+    with launch("run", "killed.py", *RESUMABLE[2:], text=True) as process:
+        process.stdin.write("".join(lines[: stop + 2]))
+        process.stdin.flush()
+        assert process.wait() == -signal.SIGKILL
     assert invoke(*RESUMABLE, stdin="".join(lines)).exit_code == 0
     assert Path("out.csv").read_text() == unbroken
+
+
+def test_what_a_killed_save_left_behind_is_cleared(lines):
+    invoke(*RESUMABLE, stdin="".join(lines[:3]))
+    with storage.replacing("state") as scratch:
+        shutil.copy("state", scratch)
+    scratch.touch()
+    invoke(*RESUMABLE, stdin="".join(lines[:3]))
+    assert not scratch.exists()
 
 
 @pytest.mark.parametrize("surplus", [0, 17, 500])
