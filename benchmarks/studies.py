@@ -30,7 +30,7 @@ def study(seeds, jobs=1):
 
 
 def bare_steps():
-    """The seconds in the table's estimator steps alone: one `step` call each, and a record at once by `run`."""
+    """The seconds in the table's estimator steps alone: one by one with `step`, and together with `run`."""
     stepped = whole = 0.0
     for R in SWEEP["R"]:
         case = jacketed_cstr(R=R)

@@ -27,11 +27,11 @@ reactor = mhe.Model(
     dt=0.05,
 )
 faults = [mhe.Fault("step", "UA", 4e4, start=4), mhe.Fault("dropout", "T", start=6.5, end=6.8)]
-plant = mhe.Plant(reactor, x0=[0.8, 335], Q=[1e-6, 1e-3], R=0.2**2, faults=faults)
+plant = mhe.Plant(reactor, x0=[0.6, 342], Q=[1e-6, 1e-3], R=0.2**2, faults=faults)
 
 model = reactor.with_unknown("UA")
 estimator = mhe.MHE(
-    model, horizon=10, x0={"CA": 0.6, "T": 335}, P0=[0.2**2, 1, 2e3**2], Q=[1e-6, 1e-3, 300**2], R=0.2**2
+    model, horizon=10, x0={"CA": 0.7, "T": 342}, P0=[0.2**2, 1, 2e3**2], Q=[1e-6, 1e-3, 300**2], R=0.2**2
 )
 controller = nmpc.NMPC(
     model, horizon=20, setpoints={"T": {0: 350, 8: 360}}, move_weights={"Tc": 0.1}, rate_bounds={"Tc": 10}

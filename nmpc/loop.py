@@ -224,6 +224,7 @@ class Loop:
             Result.of(self._estimates) if self._estimates else None,
             _columns(names, targets),
             {name: true[name] for name in names if name in true},
+            self._plant._constants(t),
             np.where(reasons == "", "converged", "degraded"),
             reasons.astype(object),
             *times,

@@ -145,7 +145,10 @@ class Planner:
         self._dynamics.use(Scheme(method, steps))
         maps, windows, x = self._dynamics.interpreted, self._start.copy(), now.x
         moving = (
-            inner_layout(stage.scheme, 1.0 * (np.arange(len(x)) < nx), np.ones_like(self._dynamics.z)) > 0
+            inner_layout(
+                stage.scheme, np.where(np.arange(len(x)) < nx, 1.0, 0.0), np.ones_like(self._dynamics.z)
+            )
+            > 0
         )
         u = np.empty(len(goal.model.inputs))
         for k, window in enumerate(windows):

@@ -29,6 +29,7 @@ class Record(Simulation):
         estimates: The estimator's result, or None if the controller had the true state.
         setpoints: Each set-point over time, by name. It is empty unless the controller is an `NMPC`.
         controlled: The true value of what each set-point is for, where the plant has that name.
+        parameters: The true course of each parameter, and of each signal's ``<name>_bias``, faults included.
         status: The controller's status at each sample, ``converged`` or ``degraded``.
         reason: Why that status is not ``converged``.
         estimator_time: The seconds that each estimate took.
@@ -38,6 +39,7 @@ class Record(Simulation):
     estimates: Result | None
     setpoints: Mapping[str, Array]
     controlled: Mapping[str, Array]
+    parameters: Mapping[str, Array]
     status: Any
     reason: Any
     estimator_time: Array
@@ -114,6 +116,8 @@ class Record(Simulation):
             line(self[name], "True", **plotting.TRUTH)
         elif name in self.controlled and name not in model.inputs:
             line(self.controlled[name], "True", **plotting.TRUTH)
+        elif name in self.parameters:
+            line(self.parameters[name], "True", drawstyle="steps-post", **plotting.TRUTH)
         if estimates is not None and name in estimates.model.states + estimates.model.algebraics:
             line(estimates[name], "Estimate", **plotting.ESTIMATE)
             if not estimates.ok.all():

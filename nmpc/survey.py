@@ -52,8 +52,8 @@ def survey(goal: Goal, now: Situation, xs: Array, us: Array) -> tuple[Dynamics, 
             for index, size in zip(goal.moved, u_size, strict=True)
         ]
     )
-    # A state near zero takes its size from what the other states and the inputs do to it in a sample.
-    driven = 0.01 * (_magnitude(by_state) @ seen + u_size @ by_input)
+    # A state near zero takes its size from what the other states and the inputs will do to it.
+    driven = 0.01 * _spread(by_state, seen + goal.horizon * u_size @ by_input)
     x_size = state_scales(model, seen, np.maximum(_magnitude(reached), driven))
     # An input is at least as large as it must be to move some state by a tenth over the horizon.
     reach = 10 * goal.horizon * (by_input / x_size).max(axis=1)
@@ -71,6 +71,16 @@ def _slope(effect: Callable[[float], Array], nudge: float, scale: Array) -> Arra
             return moved / nudge
         nudge *= 1e4 if relative <= 1e-8 else 1e-4
     return np.zeros_like(scale)
+
+
+def _spread(transition: Array, sizes: Array) -> Array:
+    """The most that each state gets from states of these sizes, over some 1000 samples without growth."""
+    power = np.where(np.isfinite(transition), transition, 0.0)
+    power /= max(1.0, np.abs(np.linalg.eigvals(power)).max())
+    largest = sizes
+    for _ in range(11):
+        largest, power = np.maximum(largest, _magnitude(power) @ sizes), power @ power
+    return largest
 
 
 def _magnitude(values: Array) -> Array:

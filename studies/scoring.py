@@ -19,7 +19,7 @@ def true_states(plant: mhe.Plant, record: mhe.Simulation, model: mhe.Model) -> A
     """The truth of each of the model's states, by name; NaN where the plant has nothing of that name."""
     truth = plant.model
     if truth.states == model.states:
-        return record.x
+        return np.asarray(record.x)
     known = plant._constants(record.t) | {name: record[name] for name in truth.states + truth.algebraics}
     return np.column_stack([known.get(name, record.t * np.nan) for name in model.states])
 

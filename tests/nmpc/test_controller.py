@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.linalg import expm, solve_discrete_are
 from scipy.optimize import minimize
 
 import mhe
-from nmpc import NMPC, ControlWarning
+from nmpc import NMPC, ControlWarning, closed_loop
 
 A = np.array([[1.1, 0.2, 0.0], [0.0, 0.9, 0.3], [0.1, 0.0, 0.7]])
 B = np.array([[0.0, 0.3], [1.0, 0.0], [0.2, 0.5]])
@@ -229,6 +230,21 @@ def test_the_answer_does_not_depend_on_the_units(unit):
     for CA, T in [(0.6, 340), (0.58, 343), (0.55, 347)]:
         assert odd.step([1e-12 * CA, 1e5 * T]) / unit == pytest.approx(plain.step([CA, T]), rel=1e-5)
     assert odd.plan.solver == "newton"
+
+
+def test_a_long_chain_starts_from_empty():
+    names = [f"c{k}" for k in range(12)]
+
+    def mixing(x, u, p):
+        c = [u.feed, *(x[name] for name in names)]
+        return [before - own - 0.1 * own**2 for before, own in pairwise(c)]
+
+    bounds = {**dict.fromkeys(names, (0, None)), "feed": (0, 3)}
+    model = mhe.Model(states=names, inputs=["feed"], ode=mixing, outputs=["c2"], bounds=bounds, dt=0.2)
+    controller = NMPC(model, horizon=12, setpoints={"c2": 0.5}, move_weights={"feed": 0.01})
+    record = closed_loop(mhe.Plant(model, x0=np.zeros(12)), None, controller, steps=40)
+    assert record.ok.all()
+    assert record["c2"][-1] == pytest.approx(0.5, abs=1e-2)
 
 
 def test_the_scheme_is_refined_where_the_plan_goes():

@@ -166,5 +166,7 @@ def test_the_example_settles_after_the_fouling(tmp_path, monkeypatch):
     record = runpy.run_path(str(Path(__file__).parents[2] / "examples/closed_loop.py"))["record"]
     assert record["T"][-40:].mean() == pytest.approx(360, abs=0.3)
     assert record.estimates["UA"][-40:].mean() == pytest.approx(4e4, rel=0.03)
+    assert record.ok.all() and record["T"].max() < 365
+    assert record.parameters["UA"][[79, 80]].tolist() == [5e4, 4e4]
     assert (tmp_path / "closed_loop.png").exists()
     plt.close("all")
