@@ -67,9 +67,14 @@ class Planner:
         """The optimum, ``elapsed`` samples after the last call. On failure only its ``solution`` counts."""
         with np.errstate(all="ignore"):
             course = None
-            if self._windows is not None and not self._outgrown(now):
+            if self._windows is not None:
                 later = np.minimum(np.arange(self._goal.horizon) + elapsed, self._goal.horizon - 1)
-                course = self._solve(now, self._windows[later], warm=True)
+                windows, stage = self._windows[later], self._problem.stage
+                if self._outgrown(now):
+                    xs, us = windows[:, stage.window["x"]], windows[:, stage.window["u"]]
+                    course = self._afresh(now, stage.scheme, xs, us)
+                else:
+                    course = self._solve(now, windows, warm=True)
             if course is None or course.solution.failure:
                 course = self._afresh(now)
             if course.solution.failure:

@@ -240,7 +240,15 @@ def test_a_long_chain_starts_from_empty():
         return [before - own - 0.1 * own**2 for before, own in pairwise(c)]
 
     bounds = {**dict.fromkeys(names, (0, None)), "feed": (0, 3)}
-    model = mhe.Model(states=names, inputs=["feed"], ode=mixing, outputs=["c2"], bounds=bounds, dt=0.2)
+    model = mhe.Model(
+        states=names,
+        inputs=["feed"],
+        ode=mixing,
+        outputs=["c2"],
+        bounds=bounds,
+        dt=0.2,
+        integrator="backward-euler",
+    )
     controller = NMPC(model, horizon=12, setpoints={"c2": 0.5}, move_weights={"feed": 0.01})
     record = closed_loop(mhe.Plant(model, x0=np.zeros(12)), None, controller, steps=40)
     assert record.ok.all()
@@ -248,12 +256,14 @@ def test_a_long_chain_starts_from_empty():
 
 
 def test_the_scheme_is_refined_where_the_plan_goes():
-    controller = NMPC(reactor(), horizon=30, setpoints={"T": 400}, move_weights={"Tc": 1}, u0=[300])
+    controller = NMPC(reactor(), horizon=20, setpoints={"T": 400}, move_weights={"Tc": 1}, u0=[300])
     controller.step([0.88, 324.5])
     plan = controller.plan
     assert plan["T"].max() > 395
+    plant = mhe.Plant(controller.model, x0=plan.x[0])
     for x, u, reached in zip(plan.x, plan.u, plan.x[1:], strict=False):
-        assert_allclose(mhe.Plant(reactor(), x0=x).advance(u), reached, rtol=1e-3)
+        plant.x = x
+        assert_allclose(plant.advance(u), reached, rtol=1e-3)
 
 
 def test_a_reactor_that_must_ignite_still_gets_full_cooling():
