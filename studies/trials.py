@@ -117,7 +117,7 @@ class Trials:
                 missing=case.missing,
             )
             row, result = control_scores(loop), loop.estimates
-            if watched is not None:
+            if watched is not None and result is not None:
                 seconds = float(loop.estimator_time.sum()) - watched.seconds
                 row = estimation_scores(case.plant, loop, result, watched.smoothed(), seconds) | row
         if trial.metrics is not None:
