@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from arrival_cost.roots import Array
 
@@ -64,7 +65,7 @@ class Clock:
     def check(self, times: Array) -> None:
         """Raise a ValueError unless ``times`` can follow the latest sample."""
 
-        def refuse(faulty: Array, message: str) -> None:
+        def refuse(faulty: NDArray[np.bool_], message: str) -> None:
             if faulty.any():
                 k = int(faulty.argmax())
                 row = f" in row {k}" if len(times) > 1 else ""

@@ -289,7 +289,7 @@ class Estimator(ABC):
 
     def _checked_step(self, y: Array, u: Array, t: float, given: bool) -> Estimate:
         wild = np.abs(y) > WILD * self._y_size
-        troubles = []
+        troubles: list[str] = []
         with np.errstate(all="ignore"):
             for skipped in self._clock.skipped(t):
                 between = self._advance(np.full_like(y, np.nan), self._u.copy(), skipped, given)

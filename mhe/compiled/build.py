@@ -56,7 +56,7 @@ def load(source: str) -> ctypes.CDLL | None:
     """The library built from ``source``, or None if it cannot be built."""
     if not has_compiler():
         return None
-    command = (*_compiler(), "-O3" if len(source) < _LONG_SOURCE else "-O1", *_FLAGS)
+    command = (*_compiler(), "-O2" if len(source) < _LONG_SOURCE else "-O1", *_FLAGS)
     command += tuple(shlex.split(os.environ.get("MHE_CFLAGS", "")))
     binary = os.stat(shutil.which(command[0]) or command[0])
     identity = (command, binary.st_size, binary.st_mtime_ns, _processor(), source)
@@ -114,7 +114,7 @@ def _is_private(path: Path) -> bool:
 @cache
 def _scratch() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="mhe-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return Path(folder)
 
 

@@ -38,7 +38,7 @@ _WORK_BETWEEN_RETURNS = 2e8
 @cache
 def _struct() -> Any:
     """The ctypes twin of ``struct Kernel``, read from its declaration."""
-    body = build.sources(["kernel.h"]).split("typedef struct Kernel {")[1].split("}")[0]
+    body = build.sources(["kernel.h"]).split("typedef struct CARVED Kernel {")[1].split("}")[0]
     fields = [
         (name, c_void_p if star else {"int": c_int, "double": c_double}[kind])
         for kind, names in re.findall(r"(?:struct )?(\w+) ([^;]+);", body)
@@ -48,8 +48,9 @@ def _struct() -> Any:
 
 
 @cache
-def _source(unit: str, nx: int) -> str:
-    return build.defines(NX=nx, TIMED=1) + build.sources(["vectors.h", *FILES[unit]])
+def _source(unit: str, nx: int, reweighted: bool) -> str:
+    # Leaving the reweighting out takes a third off the time to compile.
+    return build.defines(NX=nx, REWEIGHTED=reweighted, TIMED=1) + build.sources(["vectors.h", *FILES[unit]])
 
 
 def sigma_settings(points: SigmaPoints, nx: int) -> dict[str, Any] | None:
@@ -98,21 +99,23 @@ class Kernel:
         """The kernel of this unit, or None without compiled code."""
         if not isinstance(estimator._dynamics.maps, Compiled):
             return None
-        library = build.load(_source(unit, len(estimator.model.states)))
-        return library and cls(library, unit, estimator, fields)
+        library = build.load(_source(unit, len(estimator.model.states), fields.get("reweighted", False)))
+        return None if library is None else cls(library, unit, estimator, fields)
 
     def set(self, **fields: Any) -> None:
         """Write members of the structure. Arrays are shared, and kept alive."""
         self.fields |= fields
         for name, value in fields.items():
-            setattr(self._struct, name, value.ctypes.data if isinstance(value, np.ndarray) else value)
+            if name != "reweighted":  # which is compiled in
+                setattr(self._struct, name, value.ctypes.data if isinstance(value, np.ndarray) else value)
 
     def sync(self, process: Array, sensors: Array) -> bool:
         """Point at packed noise and at the present maps. False if those are not compiled."""
-        self.maps = self._dynamics.maps
-        if isinstance(self.maps, Compiled):
-            self.set(maps=self.maps.address, process_noise=process, sensor_noise=sensors)
-        return isinstance(self.maps, Compiled)
+        if not isinstance(maps := self._dynamics.maps, Compiled):
+            return False
+        self.maps = maps
+        self.set(maps=maps.address, process_noise=process, sensor_noise=sensors)
+        return True
 
     def step(self, y: Any, u: Any, t: Any) -> int:
         """Take one sample, unless its arguments or its content need Python's attention."""

@@ -61,7 +61,7 @@ def compile_maps(model: Model, method: str, scale: Array, z: Array) -> Compiled 
     """The compiled twin of `Interpreted`, or None if it cannot be built."""
     source = build.has_compiler() and _source(_Same(model._equations), method)
     library = build.load(source) if source else None
-    return library and Compiled(library, model, method, scale, z)
+    return None if library is None else Compiled(library, model, method, scale, z)
 
 
 def _rebuilt(model: Model, method: str, scale: Array, z: Array) -> Compiled | Interpreted:

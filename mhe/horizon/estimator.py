@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from arrival_cost import Belief, Rule
-from arrival_cost.kalman import Correction, correct, linearised, predict
+from arrival_cost.kalman import linearised, predict
 from arrival_cost.roots import Array, root_of
 
 from ..arguments import Vector, choice, listed, positive, vector, whole
 from ..compiled.kernel import DONE, UNDETERMINED, Kernel
-from ..compiled.packing import pack_timeline
-from ..estimator import Estimator, State
+from ..estimator import WILD, Estimator, State
 from ..model.model import Model
 from ..noise.joint import NoiseLike, Timeline
-from ..noise.laws import Gaussian, HeavyTailed, Uniform
+from ..noise.laws import HeavyTailed, Uniform
 from ..noise.mixture import GaussianMixture
 from ..results import CAPPED, CONVERGED, Estimate, Result
 from ..solvers.ipopt import Ipopt, Solution
 from . import arrival as arrival_costs
+from . import binding
+from .fallback import fall_back
 from .late import enter_late
 from .modes import needs_search, search_modes
 from .problem import Problem
@@ -33,10 +35,6 @@ LONGEST_HORIZON = 100_000
 _LARGEST_WORKSPACE = 8e9
 # Without a prior, a state whose standard deviation is above this many scales is not determined.
 _UNDETERMINED = 1e3
-# After a failed solve, a reading this many standard deviations and scales off is taken for the cause.
-_GROSS = 100.0
-# A fall-back estimate this many scales from x0 is taken for a blow-up.
-_ASTRAY = 1e4
 _COMPILED, _FALL_BACK = "gauss-newton", "filter"
 
 
@@ -100,10 +98,10 @@ class MHE(Estimator):
         super().__init__(model, x0=x0, P0=P0, Q=Q, R=R)
         self._rule = arrival_costs.rule_from(arrival, len(model.states))
         self._adaptation = self._adapted()
-        if solver == _COMPILED and (obstacle := self._obstacle(self._Q, self._R)):
-            raise ValueError(_refusal(obstacle))
         # One stage more than the window, for the sample that arrives or is amended.
         self._stages = Stages(model, self._affordable(32 if self._horizon is None else self._horizon + 2))
+        if solver == _COMPILED and (obstacle := binding.obstacle(self._problem)):
+            raise binding.refusal(obstacle)
 
         adapted = self._outputs if self._adaptation.sensors else self._states
         shares = {adapted.names[channel]: len(parts) for channel, parts, _ in self._adaptation}
@@ -122,13 +120,13 @@ class MHE(Estimator):
     def window(self) -> Window:
         """The smoothed trajectory of the latest window."""
         stages, problem, model = self._stages, self._problem, self.model
-        points = zip(stages.x, stages.u, stages.t, strict=True)
-        z = np.reshape([self._dynamics.maps.algebraics(*point) for point in points if model.algebraics], -1)
+        z = np.empty((len(stages), len(model.algebraics)))
+        for j in range(len(stages) if model.algebraics else 0):
+            z[j] = self._dynamics.maps.algebraics(stages.x[j], stages.u[j], stages.t[j])
         weights = np.where(np.isnan(stages.y), np.nan, 1.0)
         if problem.reweighted:
             weights[:] = np.reshape([problem.sample_weights(j) for j in range(len(stages))], weights.shape)
         by_name = dict(zip(model.outputs, weights.T, strict=True))
-        z = z.reshape(len(stages), len(model.algebraics))
         return Window(model, stages.t.copy(), stages.x.copy(), z, stages.y.copy(), by_name)
 
     def amend(self, t: float, y: Vector) -> Estimate:
@@ -138,28 +136,24 @@ class MHE(Estimator):
         outcome is that of a punctual measurement.
         """
         late = self._measurements(vector(y, self._outputs, "y", dict.fromkeys(self.model.outputs, np.nan)))
-        stages, before = self._stages, self._state()
+        if (np.abs(late) > WILD * self._y_size).any():
+            raise ValueError(f"The measurement {late} is beyond belief. Check its value and unit.")
         self._make_room()
-        try:
-            with np.errstate(all="ignore"):
-                first = enter_late(self._problem, self._clock, t, late)
-                # The filtered estimates from then on lack it, and the arrival cost will restart from them.
-                count = len(stages)
-                for end in range(first + 1, count) if self._horizon is not None else ():
-                    stages.extent[0] = end
-                    solved = self._solve()[1].P is not None
-                    stages.filtered[-1] = stages.x[-1] if solved else np.nan
-                stages.extent[0] = count
-                name, solution = self._solve()
-                if solution.P is None:
-                    raise ValueError(
-                        f"No trajectory fits the measurement for t = {t:g} ({solution.failure}), so it was not "
-                        "entered. Check its value and unit."
-                    )
-                return self._report(name, solution, self._slide(next_is_solved=True))
-        except BaseException:
-            self._load(before)
-            raise
+        with self._undone_on_error(), np.errstate(all="ignore"):
+            stages, first = self._stages, enter_late(self._problem, self._clock, t, late)
+            # The filtered estimates from then on lack it, and the arrival cost will restart from them.
+            count = len(stages)
+            for end in range(first + 1, count) if self._horizon is not None else ():
+                stages.extent[0] = end
+                stages.filtered[-1] = np.nan if self._solve()[1].P is None else stages.x[-1]
+            stages.extent[0] = count
+            name, solution = self._solve()
+            if solution.P is None:
+                raise ValueError(
+                    f"No trajectory fits the measurement for t = {t:g} ({solution.failure}), so it was not "
+                    "entered. Check its value and unit."
+                )
+            return self._report(name, solution, self._slide(next_is_solved=True))
 
     def _adapted(self) -> Adaptation:
         return Adaptation()
@@ -174,17 +168,9 @@ class MHE(Estimator):
         return self._solvable(noise)
 
     def _solvable(self, noise: Timeline) -> Timeline:
-        if self._solver == _COMPILED and _has_bounds(noise):
-            raise ValueError(_refusal(f"bounds on the noise in {noise.argument}"))
+        if self._solver == _COMPILED and binding.has_bounds(noise):
+            raise binding.refusal(f"bounds on the noise in {noise.argument}")
         return noise
-
-    def _obstacle(self, *noises: Timeline) -> str:
-        """What keeps this problem off the compiled solver."""
-        if self.model._equations.constraints.size1_out(0):
-            return "nonlinear constraints"
-        if not self._adaptation.normalised:
-            return "the thesis's objective"
-        return "bounds on the noise" if any(map(_has_bounds, noises)) else ""
 
     def _settings(self) -> State:
         return {"horizon": self._horizon, "arrival": self._rule, "solver": self._layout.solver}
@@ -226,35 +212,9 @@ class MHE(Estimator):
     # The compiled path.
 
     def _sync(self) -> None:
-        stages, adaptation, kernel = self._stages, self._adaptation, self._solver_kernel
-        rule = arrival_costs.compiled_form(self._rule, len(stages.mean))
-        form = {"capacity": len(stages.samples), "reweighted": self._problem.reweighted}
-        if not self._compile or self._obstacle(self._Q, self._R):
-            kernel = None
-        elif kernel is None or any(kernel.fields[name] != value for name, value in form.items()):
-            arrays = {
-                name: getattr(stages, name) for name in ("samples", "iterate", "extent", "mean", "root")
-            }
-            kernel = Kernel.build(
-                "horizon",
-                self,
-                horizon=-1 if self._horizon is None else self._horizon,
-                max_iterations=self._max_iterations or 0,
-                max_time=self._max_time or np.inf,
-                heavy=np.array(self._heavy, dtype=float),
-                heavy_count=len(self._heavy),
-                adaptive=adaptation.packed(),
-                shares=adaptation.shares,
-                share_count=len(adaptation.shares),
-                **(arrays | form | (rule or {})),
-            )
-        if kernel is not None:
-            packed = (
-                pack_timeline(noise, adaptation.channels(noise is self._R)) for noise in (self._Q, self._R)
-            )
-            kernel = kernel if kernel.sync(*packed) else None
-        self._solver_kernel, self._kernel = kernel, rule and kernel or None
-        self._layout = self._layout.for_solver(_COMPILED if kernel else self._ipopt.name)
+        kernel = self._solver_kernel = binding.solver_kernel(self)
+        self._kernel = kernel if kernel is not None and "rule" in kernel.fields else None
+        self._layout = self._layout.for_solver(self._ipopt.name if kernel is None else _COMPILED)
         self._share_record()
 
     def _share_record(self) -> None:
@@ -277,15 +237,14 @@ class MHE(Estimator):
 
     def _rescue(self, outcome: int) -> Estimate:
         # The row still has the previous estimate, unless the solve itself went through.
-        row, layout, stages = self._row, self._layout, self._stages
+        row, stages = self._row, self._stages
         if outcome == UNDETERMINED:
             return self._report(_COMPILED, self._compiled_solution(), [])
         with np.errstate(all="ignore"):
             prediction = self._problem.prior  # all there is to know in a window of one sample
             if len(stages) > 1:
                 prediction = self._prediction(stages.held[-2], stages.t[-2], stages.h[-1])
-            update = self._correction(prediction, stages.y[-1], row[layout.u], row[0])
-            return self._conclude(self._solve_general(prediction, int(row[2])), prediction, update, [])
+            return self._conclude(self._solve_general(prediction, int(row[2])), prediction, [])
 
     def _compiled_solution(self) -> Solution:
         row, nx = self._row, len(self.model.states)
@@ -294,29 +253,39 @@ class MHE(Estimator):
     # The general path, which does the same in Python and handles all that is out of the ordinary.
 
     def _sample(self, y: Array, u: Array, t: float) -> Estimate:
-        stages, troubles = self._stages, []
         self._make_room()
+        with self._undone_on_error():
+            return self._take(y, u, t)
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        before, row = self._state(), self._row.copy()
+        try:
+            yield
+        except BaseException:
+            self._load(before)
+            self._row[:] = row
+            raise
+
+    def _take(self, y: Array, u: Array, t: float) -> Estimate:
+        stages, troubles = self._stages, []
         h = self._clock.interval(self._clock.now, t) if len(stages) else 0.0
         prediction = self._prediction(self._u, self._clock.now, h)
         if not prediction.is_finite():
             troubles.append("the model gave no finite prediction, so the window started again")
             prediction, h = self._restart_belief(), 0.0
             stages.restart(prediction)
-        update = self._correction(prediction, y, u, t)
+        update = self._problem.correction(prediction, y, u, t)
 
         mean, R = nominal(self._R.at(t))
         expected = mean + np.nan_to_num(update.innovation * R.diagonal() / update.innovation_cov.diagonal())
-        x, w = np.clip(prediction.mean, self._lower, self._upper), 0.0
+        x, w = np.clip(prediction.mean, self._lower, self._upper), np.zeros_like(prediction.mean)
         if len(stages):
             stages.held[-1], w = self._u, nominal(self._Q.at(self._clock.now), h / self.model.dt).mean
         stages.insert(len(stages), t=t, h=h, y=y, u=u, held=u, x=x, w=w, v=expected)
-        try:
-            troubles += self._slide(next_is_solved=len(stages) > 2)
-        except BaseException:
-            stages.extent[0] -= 1
-            raise
+        troubles += self._slide(next_is_solved=len(stages) > 2)
         self._open_row(y, u, t, update.innovation, update.innovation_cov)
-        return self._conclude(self._solve(prediction), prediction, update, troubles)
+        return self._conclude(self._solve(prediction), prediction, troubles)
 
     def _prediction(self, u: Array, t: float, h: float) -> Belief:
         """The belief one interval after the latest estimate; the first belief if ``h`` is 0."""
@@ -326,10 +295,6 @@ class MHE(Estimator):
         latest = Belief.from_root(x.copy(), root_of(P.reshape(len(x), -1)))
         mean, Q = nominal(self._Q.at(t), h / self.model.dt)
         return predict(linearised(latest, self._dynamics.transition(u, t, h)), Q, mean)
-
-    def _correction(self, prediction: Belief, y: Array, u: Array, t: float) -> Correction:
-        mean, R = nominal(self._R.at(t))
-        return correct(prediction, linearised(prediction, self._dynamics.outputs(u, t)), y, R, mean)
 
     def _slide(self, next_is_solved: bool) -> list[str]:
         """Drop the oldest stage if the window is over-full. Returns any trouble."""
@@ -362,35 +327,13 @@ class MHE(Estimator):
         solution = self._ipopt.solve(self._problem, np.linalg.norm(prediction.root, axis=0), lasting)
         return self._ipopt.name, solution._replace(iterations=spent + solution.iterations)
 
-    def _conclude(
-        self, attempt: tuple[str, Solution], prediction: Belief, update: Correction, troubles: list[str]
-    ) -> Estimate:
-        """Report a solution, or fall back on the filter's update."""
-        (name, solution), stages = attempt, self._stages
-        if solution.P is not None:
-            return self._report(name, solution, troubles)
-        troubles.append(f"no solver converged ({name}: {solution.failure}), so this is a filter update")
-        size = np.maximum(np.sqrt(update.innovation_cov.diagonal()), self._output_scale)
-        if (gross := np.abs(update.innovation) > _GROSS * size).any():
-            troubles.append(f"the reading of {listed(np.array(self.model.outputs)[gross])} was left out")
-            stages.y[-1, gross] = np.nan
-            update = self._correction(prediction, stages.y[-1], stages.u[-1], stages.t[-1])
-        belief = update.belief if update.belief.is_finite() else prediction
-        x = np.clip(belief.mean, self._lower, self._upper)
-        if (np.abs(x - self._initial.mean) > _ASTRAY * self._scale).any():
-            troubles.append("it had gone astray, so the window started again")
-            belief, newest = (
-                self._restart_belief(),
-                {"t": stages.t[-1], "u": stages.u[-1].copy(), "y": np.nan},
-            )
-            stages.restart(belief)
-            stages.insert(0, **newest)
-            x = belief.mean
-        # What the failed solvers left is no start for the next window.
-        known = np.where(np.isnan(stages.filtered), stages.x, stages.filtered)
-        stages.x[:], stages.x[-1] = known, x
-        stages.costate[:] = stages.force[:] = stages.sensor_costate[:] = 0.0
-        return self._report(_FALL_BACK, Solution(belief.cov, solution.iterations), troubles)
+    def _conclude(self, attempt: tuple[str, Solution], prediction: Belief, troubles: list[str]) -> Estimate:
+        name, solution = attempt
+        if solution.P is None:
+            P, measures = fall_back(self, prediction)
+            troubles.append(f"no solver converged ({name}: {solution.failure}), so this is a filter update")
+            return self._report(_FALL_BACK, Solution(P, solution.iterations), troubles + measures)
+        return self._report(name, solution, troubles)
 
     def _report(self, solver: str, solution: Solution, troubles: list[str]) -> Estimate:
         stages, problem, P = self._stages, self._problem, np.asarray(solution.P)
@@ -430,11 +373,3 @@ class MHE(Estimator):
                 f"{_LARGEST_WORKSPACE / 1e9:g} GB. Give a shorter horizon: the arrival cost keeps the rest."
             )
         return capacity
-
-
-def _has_bounds(noise: Timeline) -> bool:
-    return any(isinstance(term.law, Gaussian) for law in noise.laws for term in law.terms)
-
-
-def _refusal(obstacle: str) -> str:
-    return f"solver='gauss-newton' does not take {obstacle}. Give solver='auto' or 'ipopt'."

@@ -31,7 +31,7 @@ class _Hypothesis(NamedTuple):
 
     def conditioned(self, c: Array, innovation: float, variance: float) -> _Hypothesis:
         Pc = self.P @ c
-        error, total = innovation - c @ self.offset, max(c @ Pc, 0.0) + variance
+        error, total = innovation - c @ self.offset, max(float(c @ Pc), 0.0) + variance
         return self._replace(
             score=self.score + 0.5 * (error**2 / total + np.log(total)),
             offset=self.offset + Pc * error / total,
@@ -91,7 +91,9 @@ def _through_sample(problem: Problem, j: int, beam: list[_Hypothesis]) -> list[_
     residual, (mean, R) = problem.stages.y[j] - value, problem.sensor_noise(j)
     searched = [term for term in law.measured_terms(seen) if isinstance(term.law, GaussianMixture | StudentT)]
     for channel in np.setdiff1d(np.flatnonzero(seen), [k for term in searched for k in term.channels]):
-        beam = [h.conditioned(C[channel], residual[channel] - mean[channel], R[channel, channel]) for h in beam]
+        beam = [
+            h.conditioned(C[channel], residual[channel] - mean[channel], R[channel, channel]) for h in beam
+        ]
     for term in searched:
         children = [child for parent in beam for child in _children(parent, j, term, C, residual)]
         best, *others = sorted(children, key=lambda child: child.score)[:_BEAM]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from arrival_cost import Belief, Map, Stage
-from arrival_cost.kalman import Image, correct, predict
+from arrival_cost.kalman import Correction, Image, correct, linearised, predict
 from arrival_cost.roots import Array
 
 from ..integration.dynamics import Dynamics
@@ -79,6 +79,11 @@ class Problem:
         law, seen = self.sensor_law(j)
         return self.adaptation.applied(touching(law, self.stages.v[j], seen), sensors=True)
 
+    def correction(self, prediction: Belief, y: Array, u: Array, t: float) -> Correction:
+        """The extended Kalman filter's correction under the nominal noise."""
+        mean, R = nominal(self.R.at(t))
+        return correct(prediction, linearised(prediction, self.dynamics.outputs(u, t)), y, R, mean)
+
     def departing(self, next_is_solved: bool) -> Stage:
         """The oldest stage, as an arrival cost sees it."""
         stages, (lower, upper) = self.stages, self.bounds
@@ -135,7 +140,9 @@ class Problem:
         """The way to a second start, if a barely known state rests on a bound. solve.c explains it."""
         (lower, upper), std, x = self.bounds, np.sqrt(P.diagonal()), self.stages.x
         near = 1e-6 * self.scale
-        side = np.where((x - lower < near).any(axis=0), 1.0, np.where((upper - x < near).any(axis=0), -1.0, 0.0))
+        side = np.where(
+            (x - lower < near).any(axis=0), 1.0, np.where((upper - x < near).any(axis=0), -1.0, 0.0)
+        )
         vagueness = np.abs(side) * std / self.scale
         if vagueness[i := vagueness.argmax()] <= 0.1:
             return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def nominal(law: Joint, fraction: float = 1.0) -> Normal:
     return Normal(fraction * law.nominal[0], fraction * law.nominal[1])
 
 
-def touching(law: Joint, value: Array, seen: Array | None = None, fraction: float = 1.0) -> Normal:
+def touching(law: Joint, value: Array, seen: Any = None, fraction: float = 1.0) -> Normal:
     """The Gaussian whose cost touches the law's from above at ``value``."""
     mean, cov = nominal(law, fraction)
     shrink = np.sqrt(fraction)
@@ -97,7 +97,7 @@ def touching(law: Joint, value: Array, seen: Array | None = None, fraction: floa
     return Normal(mean, cov)
 
 
-def revised(noise: Normal, noted: Array, seen: Array | slice, is_new: bool) -> bool:
+def revised(noise: Normal, noted: Array, seen: Any, is_new: bool) -> bool:
     """Whether ``noise`` has moved far from the ``noted`` means and variances. If so, or if new, it is noted."""
     (old_mean, old_variance), variance = noted.reshape(2, -1), noise.cov.diagonal()
     least, most = np.minimum(variance, old_variance), np.maximum(variance, old_variance)

@@ -59,4 +59,4 @@ class Flow:
             end = self._solver(x / size[:nx], z / size[nx:], np.concatenate([u, p, [t, h], size]), *unused)[0]
         except RuntimeError:
             return np.full_like(x, np.nan)
-        return end * size[:nx]
+        return np.asarray(end * size[:nx])

@@ -21,9 +21,9 @@ class Buffered:
         self._arguments = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self._results = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
         for k, argument in enumerate(self._arguments):
-            self._buffer.set_arg(k, memoryview(argument))
+            self._buffer.set_arg(k, argument.data)
         for k, result in enumerate(self._results):
-            self._buffer.set_res(k, memoryview(result))
+            self._buffer.set_res(k, result.data)
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         for target, argument in zip(self._arguments, arguments, strict=True):

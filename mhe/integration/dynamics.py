@@ -138,7 +138,9 @@ class Dynamics:
         if t < due:
             if limit == np.inf:
                 return
-            coarse, fine = (self.maps.advance(x[None], u, t, h, int(count))[0] for count in (steps, 2 * steps))
+            coarse, fine = (
+                self.maps.advance(x[None], u, t, h, int(count))[0] for count in (steps, 2 * steps)
+            )
             if relative_error(x, coarse, fine, self.scale[: len(x)]) <= limit:
                 return
         chosen = self._selector.choose(x, u, t, max(h, self.model.dt))
@@ -167,7 +169,12 @@ class Dynamics:
     def state(self) -> dict[str, Any]:
         """All that changes while an estimator runs."""
         methods, usual_steps = np.array([self._method, self._usual.method]), self._usual.steps
-        return {"methods": methods, "usual_steps": usual_steps, "watch": self.watch.copy(), "z": self.z.copy()}
+        return {
+            "methods": methods,
+            "usual_steps": usual_steps,
+            "watch": self.watch.copy(),
+            "z": self.z.copy(),
+        }
 
     def load(self, state: dict[str, Any] | None = None) -> None:
         """Return to a `state`, by default the first."""

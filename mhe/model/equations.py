@@ -71,12 +71,14 @@ class Equations(NamedTuple):
         rows = [row for function in self for row in ca.vertsplit(function(*variables))]
         already, changed = undefined(0, point[0][0]), False
         for bounds, side, hold in ((lower, 1.0, ca.fmax), (upper, -1.0, ca.fmin)):
-            for index in np.flatnonzero(np.isfinite(bounds)):
+            for index in np.flatnonzero(np.isfinite(bounds)).tolist():
                 bound, state = bounds[index], variables.x[index]
                 # Just inside, where the slope of a root is still finite.
                 held = hold(state, bound + side * max(1e-150, 4e-16 * abs(bound)))
                 # The other rows keep their slopes at the bound, or an output could never pull the state off it.
-                for row in np.flatnonzero(undefined(index, bound - 1e-3 * (point[0][index] - bound)) & ~already):
+                for row in np.flatnonzero(
+                    undefined(index, bound - 1e-3 * (point[0][index] - bound)) & ~already
+                ):
                     rows[row], changed = ca.substitute(rows[row], state, held), True
         if not changed:
             return self

@@ -134,7 +134,12 @@ class Programme:
         nx, nz, prior = len(model.states), len(model.algebraics), problem.prior
         # A missing prior is a weak one, but on variables of ordinary size.
         softening = 1.0 if stages.prior else DIFFUSE_WIDTH
-        whitened, inner, samples, intervals = [prior.root @ stages.costate[0] * bool(stages.prior)], [], [], []
+        whitened, inner, samples, intervals = (
+            [prior.root @ stages.costate[0] * bool(stages.prior)],
+            [],
+            [],
+            [],
+        )
         interval_limits, sample_limits = [], []
         open_rows = np.full(model._equations.constraints.size1_out(0), -np.inf)
         for j in range(self.count):
@@ -165,7 +170,7 @@ class Programme:
         z_unit = np.maximum(np.abs(z).max(axis=0), dynamics.scale[nx:]) * min((x_unit / size).max(), 1.0)
         (x_lower, x_upper), (z_lower, z_upper) = model._box(model.states), model._box(model.algebraics)
         # Weights that no sample bears on must not drift.
-        measured = ~np.isnan(stages.y).all(axis=0) if adaptation.sensors else np.full(nx, self.count > 1)
+        measured: Any = ~np.isnan(stages.y).all(axis=0) if adaptation.sensors else np.full(nx, self.count > 1)
         free = np.array([exact and measured[channel] for channel, _, _ in adaptation], dtype=bool)
         each = np.repeat(free, [len(parts) for _, parts, _ in adaptation])
         row_lower, row_upper = (

@@ -86,7 +86,7 @@ static int advance_prior(const Kernel *k, Scratch *s) {
         return 1;
     }
     load_noises(k, 2);
-    if (k->reweighted) reweight(k, COUNT(k) > 1 ? 2 : 1, 0);
+    if (REWEIGHTED) reweight(k, COUNT(k) > 1 ? 2 : 1, 0);
     if (k->rule == PARTICLE_RULE) EACH(i, NX) point[i] = clipped((reported ? filtered : s->mean)[i], k->lower[i], k->upper[i]);
     else copy(point, k->rule == SMOOTHING_RULE ? smoothed : s->mean, NX);
     if (k->rule == UKF_RULE) observe_unscented(k, s, at);

@@ -1,12 +1,12 @@
 /* The square-root Kalman prediction and correction, linearised or unscented. Filters and arrival costs share them. */
 
-static void carve_noise(Carver *c, Noise *noise, int n) {
+RARE void carve_noise(Carver *c, Noise *noise, int n) {
     noise->n = n;
     noise->mean = CARVE(c, double, n + LANES), noise->variance = CARVE(c, double, n + LANES);
     noise->cov = CARVE(c, double, (size_t)n * n);
 }
 
-static void carve_scratch(Carver *c, Scratch *s, size_t ny) {
+RARE void carve_scratch(Carver *c, Scratch *s, size_t ny) {
     carve_noise(c, &s->process, NX), carve_noise(c, &s->sensor, (int)ny);
     s->seen = CARVE(c, int, ny);
     double **vectors[] = {&s->mean, &s->next, &s->predicted}, **matrices[] = {&s->root, &s->first, &s->second, &s->third};

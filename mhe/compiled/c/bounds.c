@@ -55,7 +55,7 @@ static int release(const Kernel *k, int wholesale) {
 }
 
 /* Starts from the active set of the previous iteration or sample. Returns 0 if it does not settle. */
-static int constrained_step(const Kernel *k, int first) {
+OUTLINE int constrained_step(const Kernel *k, int first) {
     EACH(j, COUNT(k)) clear(k->space->stages[j].feasible, NP);
     EACH(round, 100 + 4 * COUNT(k)) {
         factor(k, 1, first && !round);

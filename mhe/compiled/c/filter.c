@@ -6,7 +6,7 @@ typedef struct CARVED Workspace {
 
 static void carve_workspace(Kernel *k, Carver *c, Workspace *w) { carve_scratch(c, &w->scratch, k->ny); }
 
-static int take_sample(Kernel *k, const double *y, const double *u, const double *t) {
+OUTLINE int take_sample(Kernel *k, const double *y, const double *u, const double *t) {
     Scratch *s = &k->space->scratch;
     const int unscented = k->rule == UKF_RULE;
     Moment before, now;

@@ -26,7 +26,7 @@ OUTLINE int evaluate(const Kernel *k, int with_jacobians) {
 }
 
 /* The objective at the iterate. It also sets the noises' weights there. */
-static double objective(const Kernel *k) {
+OUTLINE double objective(const Kernel *k) {
     double cost = dot(W(k->iterate), LAMBDA(k->iterate));
     EACH(j, COUNT(k)) {
         const Stage *s = k->space->stages + j;
@@ -34,7 +34,7 @@ static double objective(const Kernel *k) {
         if (j) EACH(i, NX) cost += LAW_PLAIN(s->process.law, NX)[i] * LAMBDA(z)[i] * (W(z)[i] - s->process.mean[i]);
         EACH(l, k->ny) cost += LAW_PLAIN(s->sensor.law, k->ny)[l] * NOISE_NU(k, z)[l] * (NOISE_V(z)[l] - s->sensor.mean[l]);
     }
-    return 0.5 * cost + (k->reweighted ? reweight(k, COUNT(k), 1) : 0);
+    return 0.5 * cost + (REWEIGHTED ? reweight(k, COUNT(k), 1) : 0);
 }
 
 INLINE double defect_cost(double defect, double multiplier, double size, double *rounding) {
@@ -45,7 +45,7 @@ INLINE double defect_cost(double defect, double multiplier, double size, double 
 
 /* What an augmented Lagrangian adds to the objective, with the step's new multipliers. Unlike a penalty on
    the defects' size alone, it accepts full steps near a solution. */
-static double defects(const Kernel *k, double *rounding) {
+OUTLINE double defects(const Kernel *k, double *rounding) {
     const Workspace *w = k->space;
     double total = 0;
     EACH(j, COUNT(k)) {
@@ -63,26 +63,26 @@ static double defects(const Kernel *k, double *rounding) {
     return total;
 }
 
-static void clip_iterate(const Kernel *k) {
+OUTLINE void clip_iterate(const Kernel *k) {
     EACH(j, COUNT(k)) {
         double *x = STAGE_OF(k, k->iterate, j);
         EACH(i, NX) x[i] = clipped(x[i], k->lower[i], k->upper[i]);
     }
 }
 
-static void move_to(const Kernel *k, const double *from, double length) {
+OUTLINE void move_to(const Kernel *k, const double *from, double length) {
     for (size_t i = 0, n = iterate_size(k); i < n; i++) k->iterate[i] = from[i] + length * k->space->step[i];
     clip_iterate(k);
 }
 
-static double step_size(const Kernel *k) {
+OUTLINE double step_size(const Kernel *k) {
     double size = 0;
     if (!all_finite(k->space->step, iterate_size(k))) return NAN;
     EACH(j, COUNT(k)) {
         const Stage *s = k->space->stages + j;
         const double *d = STAGE_OF(k, k->space->step, j);
         EACH(i, NX) size = larger(size, square(d[i]) * s->precision[i]);
-        if (!k->reweighted) continue;
+        if (!REWEIGHTED) continue;
         /* The weights follow the noises, which must settle too. */
         if (j) EACH(i, NX) if (!LAW_PLAIN(s->process.law, NX)[i]) size = larger(size, square(W(d)[i]) / s->process.variance[i]);
         EACH(l, k->ny) if (!LAW_PLAIN(s->sensor.law, k->ny)[l]) size = larger(size, square(NOISE_V(d)[l]) / s->sensor.variance[l]);
@@ -158,7 +158,7 @@ static int collapse_process_mixtures(const Kernel *k) {
 }
 
 /* Linearises at the iterate, but moves the Jacobians only this share of the way to the new ones. */
-static int evaluate_blended(const Kernel *k, double share) {
+RARE int evaluate_blended(const Kernel *k, double share) {
     Scratch *scratch = &k->space->scratch;
     clear(scratch->first, MATRIX);
     for (int j = 0; share > 0 && j < COUNT(k); j++) {
@@ -178,7 +178,7 @@ static int evaluate_blended(const Kernel *k, double share) {
 /* Only a kink in the model, as from fmin or an empty tank, leaves the line search with no descent. The optimum
    there has a slope between those on either side, which averaging the Jacobians of the iterates finds. The
    result stands if it settles, at a cost no higher than where the search stopped. */
-static int settle_on_kink(const Kernel *k, int *iterations, double deadline) {
+RARE int settle_on_kink(const Kernel *k, int *iterations, double deadline) {
     double rounding = 0;
     if (!evaluate(k, 1)) return UNSOLVED;
     const double stalled = objective(k) + fabs(defects(k, &rounding));
@@ -194,7 +194,7 @@ static int settle_on_kink(const Kernel *k, int *iterations, double deadline) {
 }
 
 /* Iterates from a linearised iterate until it converges or reaches the user's cap. */
-static int iterate(const Kernel *k, int from_moments, double deadline, int *status, int *iterations) {
+OUTLINE int iterate(const Kernel *k, int from_moments, double deadline, int *status, int *iterations) {
     Workspace *w = k->space;
     double cost = objective(k), previous = 0, taken = 0;
     int remembered = 0;
@@ -216,7 +216,7 @@ static int iterate(const Kernel *k, int from_moments, double deadline, int *stat
         }
         copy(w->base, k->iterate, iterate_size(k));
         const int slow = count > 1 && (size > 0.15 * previous || remembered > 1);
-        if (slow || (k->reweighted && !from_moments)) remember(k), remembered++;
+        if (slow || (REWEIGHTED && !from_moments)) remember(k), remembered++;
         taken = line_search(k, &cost, slow ? remembered : 0, from_moments), previous = size;
         if (*iterations == k->max_iterations || past(deadline)) {
             *status = CAPPED;

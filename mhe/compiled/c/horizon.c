@@ -108,7 +108,7 @@ static int algebraics_within_bounds(const Kernel *k) {
     return 1;
 }
 
-static int take_sample(Kernel *k, const double *y, const double *u, const double *t) {
+OUTLINE int take_sample(Kernel *k, const double *y, const double *u, const double *t) {
     const double deadline = deadline_after(k->max_time);
     Workspace *w = k->space;
     Scratch *s = &w->scratch;
@@ -129,7 +129,7 @@ static int take_sample(Kernel *k, const double *y, const double *u, const double
     if (outcome != DONE || !algebraics_within_bounds(k)) return UNSOLVED;
     const double *x = STAGE_OF(k, k->iterate, COUNT(k) - 1);
     copy(FILTERED(k, COUNT(k) - 1), x, NX);
-    if (k->reweighted) withdraw_revised(k);
+    if (REWEIGHTED) withdraw_revised(k);
     report_weights(k);
     close_row(k, x, w->covariance, status, iterations);
     if (DIFFUSE(k)) EACH(i, NX) if (w->covariance[i * NP + i] > square(UNDETERMINED_FROM * k->scale[i])) return UNDETERMINED;

@@ -5,7 +5,7 @@ enum { DONE, DECLINED, UNSOLVED, UNDETERMINED };
 enum { CONVERGED, CAPPED };
 enum { EKF_RULE, UKF_RULE, PARTICLE_RULE, SMOOTHING_RULE, FIXED_RULE, NO_PRIOR_RULE };
 
-typedef struct Kernel {
+typedef struct CARVED Kernel {
     Maps *maps;
     int ny, nu, nz, continuous, rule, restart;
     double dt, reach, centre_weight;
@@ -14,7 +14,7 @@ typedef struct Kernel {
     double *watch, *clock, *held, *y_size, *row;
     double *given;
     double *mean, *root;
-    int horizon, capacity, max_iterations, particles, reweighted, heavy_count, share_count;
+    int horizon, capacity, max_iterations, particles, heavy_count, share_count;
     double max_time;
     double *normals, *heavy, *adaptive, *shares;
     double *extent, *samples, *iterate;
@@ -40,9 +40,14 @@ typedef struct {
     size_t used;
 } Carver;
 
-static inline void *carve(Carver *c, size_t count, size_t size) {
+RARE void *carve(Carver *c, size_t count, size_t size) {
     double *part = c->block ? c->block + c->used : NULL;
     c->used += (count * size + 31) / 32 * 4;
+#if defined(__SANITIZE_ADDRESS__) && defined(TIMED) /* a fence after each part, so that overruns show */
+    void __asan_poison_memory_region(const volatile void *, size_t);
+    if (part) __asan_poison_memory_region(c->block + c->used, 4 * sizeof(double));
+    c->used += 4;
+#endif
     return part;
 }
 #define CARVE(c, type, count) ((type *)carve(c, count, sizeof(type)))

@@ -13,7 +13,7 @@ typedef struct {
 } Branch;
 
 /* Writes P c and the innovation of one channel, and returns the variance of its prediction. */
-static double foresee(const Kernel *k, const Hypothesis *h, int j, int channel, double *Pc, double *innovation) {
+OUTLINE double foresee(const Kernel *k, const Hypothesis *h, int j, int channel, double *Pc, double *innovation) {
     const Stage *s = k->space->stages + j;
     const double *c = s->C + channel * NP;
     clear(Pc, NP);
@@ -24,7 +24,7 @@ static double foresee(const Kernel *k, const Hypothesis *h, int j, int channel, 
 
 INLINE double surprise(double error, double variance) { return 0.5 * (square(error) / variance + log(variance)); }
 
-static double condition(const Kernel *k, Hypothesis *h, int j, int channel, double mean, double variance) {
+OUTLINE double condition(const Kernel *k, Hypothesis *h, int j, int channel, double mean, double variance) {
     double Pc[NP], innovation;
     const double total = foresee(k, h, j, channel, Pc, &innovation) + variance;
     add_scaled(h->mean, (innovation - mean) / total, Pc);

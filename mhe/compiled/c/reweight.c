@@ -17,7 +17,7 @@ INLINE void set_channel(Noise *noise, int i, double mean, double variance) {
 }
 
 /* Inverts a positive definite matrix in place, and returns the log of its determinant. */
-static double invert(double *a, int n) {
+OUTLINE double invert(double *a, int n) {
     double log_det = 0;
     EACH(p, n) {
         const double pivot = a[p * n + p];
@@ -78,7 +78,7 @@ static double weigh_mixture(Noise *noise, const double *term, const double *valu
 }
 
 /* Sets the noise's terms at `value`, and returns their cost. y tells which channels are measured. */
-static double weigh_terms(const Kernel *k, Noise *noise, const double *value, const double *y) {
+OUTLINE double weigh_terms(const Kernel *k, Noise *noise, const double *value, const double *y) {
     double cost = 0;
     EACH_TERM(term, noise->law, noise->n) {
         const int i = TERM_CHANNEL(term, 0);

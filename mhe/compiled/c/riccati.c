@@ -15,7 +15,7 @@ INLINE void add_row(double *to, double factor, const Row *row) {
 }
 
 /* The active bounds' rows, then the measurements'. */
-INLINE void list_rows(const Kernel *k, Stage *s, int with_bounds) {
+OUTLINE void list_rows(const Kernel *k, Stage *s, int with_bounds) {
     Row *row = s->rows;
     if (with_bounds) EACH(i, NX) if (s->side[i]) *row++ = (Row){NULL, i, 1, k->space->softness[i], 0, 0, 0};
     s->bounded = (int)(row - s->rows);

@@ -3,7 +3,7 @@
 /* Without a prior, each step is still held by one this many scales wide, around the iterate. */
 #define DIFFUSE_WIDTH 1e5
 
-static void load_noises(const Kernel *k, int stages) {
+OUTLINE void load_noises(const Kernel *k, int stages) {
     EACH(j, stages) {
         Stage *s = k->space->stages + j;
         if (j) set_nominal(&s->process, NX, law_at(k, k->process_noise, SAMPLE(k, j - 1)[0]), SAMPLE(k, j)[1] / k->dt);
@@ -12,7 +12,7 @@ static void load_noises(const Kernel *k, int stages) {
     }
 }
 
-static void load_prior(const Kernel *k) {
+OUTLINE void load_prior(const Kernel *k) {
     Workspace *w = k->space;
     pad_matrix(w->prior_root, k->root);
     copy(w->stages[0].next, k->mean, NX);
@@ -29,7 +29,7 @@ static void load_prior(const Kernel *k) {
 }
 
 /* Makes the noises of plain channels agree with their multipliers, and reads the active set off the bounds'. */
-static void start_iterate(const Kernel *k) {
+OUTLINE void start_iterate(const Kernel *k) {
     Workspace *w = k->space;
     double value[NP] = {0}, *v = w->scratch.ahead;
     EACH(j, COUNT(k)) {
@@ -44,7 +44,7 @@ static void start_iterate(const Kernel *k) {
 }
 
 /* The newest state's covariance, bounds ignored. */
-static void find_covariance(const Kernel *k) {
+OUTLINE void find_covariance(const Kernel *k) {
     Workspace *w = k->space;
     const double *P = w->stages[COUNT(k) - 1].P;
     int bounded = 0;
@@ -72,7 +72,7 @@ static int shift_inside(const Kernel *k, double *shift) {
 }
 
 /* Solves again from the shifted solution, and keeps the better of the two. */
-static void try_second_start(const Kernel *k, const double *shift, double deadline, int *iterations) {
+RARE void try_second_start(const Kernel *k, const double *shift, double deadline, int *iterations) {
     Workspace *w = k->space;
     const double cost = objective(k);
     int status;
@@ -86,14 +86,14 @@ static void try_second_start(const Kernel *k, const double *shift, double deadli
 }
 
 /* Solves the window from its iterate, and leaves the newest state's covariance in w->covariance. */
-static int solve_window(Kernel *k, double deadline, int *status, int *iterations) {
+OUTLINE int solve_window(Kernel *k, double deadline, int *status, int *iterations) {
     double shift[NP];
     load_noises(k, COUNT(k));
     load_prior(k);
     start_iterate(k);
     *iterations = 0;
     if (!evaluate(k, 1)) return UNSOLVED;
-    if (k->reweighted && needs_search(k)) {
+    if (REWEIGHTED && needs_search(k)) {
         reweight(k, COUNT(k), 1);
         collapse_process_mixtures(k);
         const double wider = search_modes(k);
@@ -102,10 +102,10 @@ static int solve_window(Kernel *k, double deadline, int *status, int *iterations
             load_prior(k), clear(W(k->iterate), 2 * NP);
         }
     }
-    if (iterate(k, k->reweighted, deadline, status, iterations) != DONE) return UNSOLVED;
+    if (iterate(k, REWEIGHTED, deadline, status, iterations) != DONE) return UNSOLVED;
     find_covariance(k);
     const int spare = *status == CONVERGED && (!k->max_iterations || *iterations < k->max_iterations);
     if (spare && shift_inside(k, shift)) try_second_start(k, shift, deadline, iterations);
-    if (k->reweighted) reweight(k, COUNT(k), 1);
+    if (REWEIGHTED) reweight(k, COUNT(k), 1);
     return all_finite(k->space->covariance, MATRIX) ? DONE : UNSOLVED;
 }

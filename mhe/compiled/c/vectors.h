@@ -7,11 +7,12 @@
 #define NP ((NX + LANES - 1) / LANES * LANES)
 #define MATRIX ((size_t)NP * NP)
 
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(MHE_PLAIN_C)
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 #define WIDTH LANES
 #define INLINE static inline __attribute__((always_inline, unused))
 #define OUTLINE static __attribute__((noinline, unused))
+#define RARE static __attribute__((noinline, cold, unused))
 #define LOCAL static __attribute__((unused))
 #define CARVED __attribute__((may_alias))
 #define UNROLL _Pragma("GCC unroll 6")
@@ -20,6 +21,7 @@ typedef double vec;
 #define WIDTH 1
 #define INLINE static inline
 #define OUTLINE static
+#define RARE static
 #define LOCAL static
 #define CARVED
 #define UNROLL
@@ -66,7 +68,7 @@ INLINE int all_finite(const double *values, size_t n) {
 }
 
 /* A model's maps. Jacobians have padded rows and may be NULL. A failure shows as NaN. */
-typedef struct Maps {
+typedef struct CARVED Maps {
     double *parameters, *scale, *z, *work;
     void (*advance)(const struct Maps *, const double *x, const double *u, double t, double h, int steps,
                     double *next, double *jacobian);

@@ -73,7 +73,7 @@ INLINE Moment interval_moment(const Kernel *k, int j) {
 
 INLINE size_t iterate_size(const Kernel *k) { return (size_t)COUNT(k) * ITERATE_WIDTH(k); }
 
-static void carve_stage(Carver *c, Stage *s, size_t ny) {
+RARE void carve_stage(Carver *c, Stage *s, size_t ny) {
     carve_noise(c, &s->process, NX), carve_noise(c, &s->sensor, (int)ny);
     s->seen = CARVE(c, int, ny), s->side = CARVE(c, signed char, NX), s->rows = CARVE(c, Row, NX + ny);
     s->next = CARVE(c, double, NP), s->outputs = CARVE(c, double, ny), s->precision = CARVE(c, double, NP);
@@ -83,7 +83,7 @@ static void carve_stage(Carver *c, Stage *s, size_t ny) {
     s->whitened = CARVE(c, double, ny * NP), s->factors = CARVE(c, double, ny * ny);
 }
 
-static void carve_workspace(Kernel *k, Carver *c, Workspace *w) {
+RARE void carve_workspace(Kernel *k, Carver *c, Workspace *w) {
     const size_t ny = k->ny, iterate = (size_t)k->capacity * ITERATE_WIDTH(k), widest = ny > NX ? ny : NX;
     Stage counted;
     carve_scratch(c, &w->scratch, ny);
@@ -97,8 +97,8 @@ static void carve_workspace(Kernel *k, Carver *c, Workspace *w) {
     w->innovation = CARVE(c, double, ny * (ny + 1));
     w->z = CARVE(c, double, k->nz);
     w->kept = CARVE(c, int, widest);
-    w->small = CARVE(c, double, k->reweighted ? 2 * widest * (widest + 2) : 0);
-    if (k->reweighted) EACH(i, 2 * BEAM) {
+    w->small = CARVE(c, double, REWEIGHTED ? 2 * widest * (widest + 2) : 0);
+    if (REWEIGHTED) EACH(i, 2 * BEAM) {
         w->beam[i].mean = CARVE(c, double, NP), w->beam[i].P = CARVE(c, double, MATRIX);
         w->beam[i].choices = CARVE(c, double, k->capacity * ny);
     }

@@ -1,0 +1,163 @@
+"""Integration schemes, algebraic equations and units."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import mhe
+import mhe_models
+from mhe.integration.dynamics import Dynamics
+
+SOLVERS = ["gauss-newton", "ipopt"]
+
+
+def robertson_rates(a, b, c):
+    return [-0.04 * a + 1e4 * b * c, 0.04 * a - 1e4 * b * c - 3e7 * b**2, 3e7 * b**2]
+
+
+ROBERTSON = mhe.Model(
+    states=["a", "b", "c"],
+    ode=lambda x, u, p: robertson_rates(*x),
+    outputs=["c"],
+    bounds=dict.fromkeys("abc", (0, None)),
+    dt=1.0,
+)
+# z = sinh(x) and s = z + u, written so that neither is explicit.
+DAE = {
+    "algebraics": ["z", "s"],
+    "algebraic": lambda x, u, p: [x.s - x.z - u.q, np.arcsinh(x.z) - x.x],
+    "outputs": lambda x, u, p: {"y": x.s},
+}
+ODE = {"outputs": lambda x, u, p: {"y": np.sinh(x.x) + u.q}}
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(("method", "order"), [("rk4", 4), ("radau", 5), ("backward-euler", 1)])
+def test_each_method_has_its_order_and_exact_sensitivities(method, order, compiled):
+    def rates(t, x):
+        return [x[1], -np.sin(x[0]) + np.cos(t) - 0.3 * x[1]]
+
+    start, errors = np.array([1.0, 0.5]), []
+    truth = solve_ivp(rates, (2, 3), start, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    model = mhe.Model(states=["a", "b"], ode=lambda x, u, p: rates(p.t, x), outputs=["a"], dt=1.0)
+    for steps in (8, 16):
+        dynamics = Dynamics(model.with_integrator((method, steps)), start, np.ones(2), compiled=compiled)
+        step = dynamics.transition(np.zeros(0), 2.0, 1.0)
+        end, jacobian = step.linearise(start)
+        errors.append(np.abs(end - truth).max())
+        differences = (step(start + 1e-5 * np.eye(2)) - step(start - 1e-5 * np.eye(2))).T / 2e-5
+        assert_allclose(jacobian, differences, atol=1e-7)
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.25)
+
+
+@pytest.mark.parametrize(("rate", "method"), [(0.1, "rk4"), (8.0, "rk4"), (1e6, "radau")])
+def test_the_default_follows_the_dynamics(rate, method):
+    A = np.array([[-rate, rate], [0.0, -0.2]])
+    estimator = mhe.MHE(mhe.Model.linear(A, continuous=True), x0=[0.0, 1.0], P0=1.0, Q=0.0, R=1.0)
+    result = estimator.run(np.full((3, 2), np.nan))
+    assert estimator._dynamics.scheme.method == method
+    assert_allclose(result.x[2], expm(2 * A)[:, 1], atol=1e-5)
+
+
+def test_the_scheme_follows_an_input_that_makes_the_model_stiff():
+    model = mhe.Model(
+        states=["x"], inputs=["k"], ode=lambda x, u, p: [u.k * (1 - x.x) - 0.1], outputs=["x"], dt=1.0
+    )
+    rates = np.repeat([0.01, 5.0, 1e5, 0.01], [3, 3, 3, 210])
+    truth = mhe.Plant(model, x0=0.5).simulate(u=rates)
+    estimator = mhe.MHE(model, x0=0.5, P0=0.0, Q=1e-4, R=1.0, horizon=2)
+    result = estimator.run(truth.y, rates)
+    assert result.ok.all()
+    assert_allclose(result.x, truth.x, rtol=1e-3, atol=1e-4)
+    assert tuple(estimator._dynamics.scheme) == ("rk4", 1)
+
+
+def test_a_scheme_that_is_too_coarse_warns_once():
+    model = mhe.Model.linear(-2.5, continuous=True, integrator=("rk4", 1))
+    with pytest.warns(mhe.IntegrationWarning, match="too coarse") as caught:
+        mhe.MHE(model, x0=1.0, P0=1.0, Q=0.1, R=1.0).run(np.ones(8))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_robertson_on_default_settings(solver):
+    count = 41 if solver == "gauss-newton" else 8
+    truth = solve_ivp(
+        lambda t, x: robertson_rates(*x), (0, 40), [1, 0, 0], "Radau", range(count), rtol=1e-9, atol=1e-14
+    ).y.T
+    y = truth[:, 2] + np.random.default_rng(0).normal(0, 1e-3, count)
+    tuning = {"x0": [0.9, 0, 0], "P0": [0.01, 1e-12, 1e-8], "Q": [1e-10, 0, 1e-10], "R": 1e-6}
+    result = mhe.MHE(ROBERTSON, **tuning, horizon=5, solver=solver).run(y)
+    assert set(result.solver) == {solver}
+    assert result.ok.all()
+    assert_allclose(result.x[-1], truth[-1], rtol=0.02)
+
+
+@pytest.mark.parametrize("time", ["ode", "step"])
+@pytest.mark.parametrize(
+    ("kind", "options"), [(mhe.MHE, {}), (mhe.MHE, {"solver": "ipopt", "horizon": 2}), (mhe.UKF, {})]
+)
+def test_a_dae_gives_what_its_ode_gives(kind, options, time):
+    shared = {"states": ["x"], "inputs": ["q"], "dt": 0.2} | (
+        {"integrator": ("radau", 2)} if time == "ode" else {}
+    )
+    dae = mhe.Model(**{time: lambda x, u, p: [u.q - 0.5 * x.z]}, **DAE, **shared)
+    ode = mhe.Model(**{time: lambda x, u, p: [u.q - 0.5 * np.sinh(x.x)]}, **ODE, **shared)
+    run = mhe.Plant(ode, x0=1.0, Q=1e-3, R=1e-2).simulate(u=np.sin(np.arange(8)))
+    tuning = {"x0": 0.0, "P0": 1.0, "Q": 1e-3, "R": 1e-2} | options
+    result, expected = (kind(model, **tuning).run(run.y, run.u) for model in (dae, ode))
+    assert result.ok.all()
+    assert_allclose(result.x, expected.x, atol=1e-7)
+    assert_allclose(result.P, expected.P, rtol=1e-4)
+    assert_allclose(result["s"], np.sinh(result["x"]) + run.u[:, 0], atol=1e-10)
+
+
+def test_banded_factors_match_sparse_ones_on_the_tubular_reactor():
+    case = mhe_models.tubular_reactor(40)
+    model, x = case.model.with_integrator(("radau", 2)), np.asarray(case.tuning["x0"])
+    compiled, interpreted = (
+        Dynamics(model, x, x, compiled=flag).transition(np.ones(1), 0.0, model.dt).linearise(x)
+        for flag in (True, False)
+    )
+    assert_allclose(compiled[0], interpreted[0], rtol=1e-11)
+    assert_allclose(compiled[1], interpreted[1], atol=1e-7)
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"arrival": "ukf"}, {"arrival": "pf"}, {"arrival": "smoothing"}, {"solver": "ipopt", "horizon": 3}],
+)
+def test_other_units_give_the_same_estimates(options, stiff):
+    y = mhe_models.batch_reactor().simulate(1).y[: 10 if "solver" in options else 60]
+
+    def estimates(units, y_unit, time_unit):
+        def rates(x, u, p):
+            A, B, C = (x[k] / p[k] for k in range(3))
+            first, second = 0.5 * A - 0.05 * B * C, 0.2 * B**2 - 0.01 * C
+            return [
+                p[k] * rate / p.time for k, rate in enumerate([-first, first - 2 * second, first + second])
+            ]
+
+        model = mhe.Model(
+            states=["A", "B", "C"],
+            parameters=dict(zip(["a", "b", "c", "y", "time"], [*units, y_unit, time_unit], strict=True)),
+            ode=rates,
+            outputs=lambda x, u, p: [p.y * 32.84 * sum(x[k] / p[k] for k in range(3))],
+            bounds=dict.fromkeys("ABC", (0, None)),
+            dt=0.25 * time_unit,
+            integrator="radau" if stiff else "auto",
+        )
+        tuning = {
+            "x0": [1, 0, 4] * units,
+            "P0": 0.25 * units**2,
+            "Q": 1e-6 * units**2,
+            "R": (0.25 * y_unit) ** 2,
+        }
+        return mhe.MHE(model, **tuning, **options).run(y * y_unit).x / units
+
+    assert_allclose(
+        estimates(np.array([1e-9, 1e9, 37.0]), 1e-7, 1e4), estimates(np.ones(3), 1, 1), rtol=1e-6, atol=1e-8
+    )
