@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
 from arrival_cost.roots import Array
 
@@ -52,16 +53,27 @@ class Expectation(NamedTuple):
     log_likelihood: float
 
 
+class Fit(NamedTuple):
+    """Where EM ended, the log-likelihoods on the way, whether they levelled off, and the inputs' part."""
+
+    last: Expectation
+    history: list[float]
+    converged: bool
+    evidence: float
+
+
 class EM:
     """The two steps on one record. ``P0`` is held, since one record would shrink it to zero."""
 
-    def __init__(self, y: Array, u: Array, first: System, P0: Array, feedthrough: bool) -> None:
-        self._y, self._u, self._P0, self._feedthrough = y, u, P0, feedthrough
+    def __init__(self, y: Array, u: Array, first: System, feedthrough: bool) -> None:
+        self._y, self._u, self._feedthrough = y, u, feedthrough
+        spread = solve_discrete_lyapunov(first.A, first.B @ first.B.T + first.Q)
+        self._P0 = 20 * _definite(spread)
         self._seen = ~np.isnan(y)
         self._model = _template(len(first.A), u.shape[1], y.shape[1])
 
-    def climb(self, system: System, most: int, tolerance: float) -> tuple[Expectation, list[float], bool]:
-        """The last expectation, each iteration's log-likelihood, and whether that levelled off.
+    def climb(self, system: System, most: int, tolerance: float) -> Fit:
+        """At most ``most`` iterations from ``system``.
 
         An iteration extrapolates two steps by the rule of Varadhan and Roland (2008), and keeps the jump
         only if it beats the plain step. So the likelihood cannot fall.
@@ -70,11 +82,12 @@ class EM:
             raise ValueError(
                 "The first model, from the impulse response, cannot filter the record. Try a lower order."
             )
-        history, reach = [here.log_likelihood], 4.0
-        while len(history) <= most:
+        history, reach, converged = [here.log_likelihood], 4.0, False
+        while len(history) <= most and not converged:
             plain = self._expect(self._maximise(here))
             if plain is None or plain.log_likelihood < here.log_likelihood:  # only rounding is left
-                return here, history, plain is not None
+                converged = plain is not None
+                break
             start, middle, end = (each.flat() for each in (here.system, plain.system, self._maximise(plain)))
             step, bend = middle - start, end - 2 * middle + start
             length = np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) or 1.0), 1.0, reach)
@@ -86,9 +99,9 @@ class EM:
             else:
                 here, reach = plain, max(length / 4, 1.0)
             history.append(here.log_likelihood)
-            if len(history) > 3 and history[-1] - history[-4] < tolerance:
-                return here, history, True
-        return here, history, False
+            converged = len(history) > 3 and history[-1] - history[-4] < tolerance
+        unforced = self._expect(here.system._replace(B=0 * system.B, D=0 * system.D))
+        return Fit(here, history, converged, history[-1] - unforced.log_likelihood if unforced else np.inf)
 
     def _expect(self, system: System) -> Expectation | None:
         A, B, C, D, offset, x0, Q, R = system

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import solve_discrete_lyapunov
 
 from arrival_cost.roots import Array
 
@@ -18,10 +16,10 @@ from ..arguments import Names, finite, listed, numbers, positive, table, whole
 from ..clock import Clock
 from ..estimator import _time_column
 from ..model.model import Model
-from .em import EM, LEAST_VARIANCE, System
+from .em import EM, Fit
+from .impulse import USUAL_LAGS, ImpulseResponse, samples_needed
 from .rank import joined, sparse_basis
 
-_SAMPLES_EACH = 3
 _LARGEST_ORDER = 50
 
 
@@ -85,7 +83,7 @@ def identify(
     t: Any = None,
     dt: float = 1.0,
     feedthrough: bool = False,
-    lags: int = 20,
+    lags: int | None = None,
     max_iterations: int = 200,
     tolerance: float = 0.02,
 ) -> Identification:
@@ -94,13 +92,13 @@ def identify(
     Args:
         y: The outputs, a row a sample, with NaN where not measured; or one DataFrame with the inputs too.
         u: The inputs, each row held until the next.
-        order: The number of states. By default, that of the singular values above the noise.
+        order: The number of states. By default it is found from the record, up to 9.
         outputs: With ``inputs``, the signals' names, which pick a DataFrame's columns.
         t: The times, if rows are absent. They must lie on a grid of ``dt``.
         dt: The model's sample time.
         feedthrough: Whether an input acts on the outputs of its own sample.
-        lags: The length of the impulse response that gives the first model. It should cover most of the
-            settling time.
+        lags: The length of the impulse response that gives the first model. By default 20
+            is tried, and a longer one if that fits clearly better.
         max_iterations: The limit on iterations, each of three EM steps.
         tolerance: The gain in log-likelihood over three iterations at which to stop.
     """
@@ -120,20 +118,33 @@ def identify(
         ys, us = _on_grid(ys, us, numbers(t, "t"), grid)
     if order is not None:
         order = whole(order, "order", 1, _LARGEST_ORDER)
-    lags = whole(lags, "lags", 2 * (order or 1) + 2, 2000)
+    fewest = 2 * (order or 1) + 2
+    least = max(USUAL_LAGS, fewest) if lags is None else whole(lags, "lags", fewest, 2000)
     most, tolerance = whole(max_iterations, "max_iterations", 0, 100_000), positive(tolerance, "tolerance")
-    _check_record(ys, us, output_axis, input_axis, lags)
+    _check_record(ys, us, output_axis, input_axis, least)
 
-    y_mean, y_std, u_mean, u_std = (
-        np.nanmean(ys, axis=0),
-        np.nanstd(ys, axis=0),
-        us.mean(axis=0),
-        us.std(axis=0),
-    )
+    y_mean, y_std = np.nanmean(ys, axis=0), np.nanstd(ys, axis=0)
+    u_mean, u_std = us.mean(axis=0), us.std(axis=0)
     ys, us = (ys - y_mean) / y_std, (us - u_mean) / u_std
-    first, singular_values = _first_model(ys, us, order, lags, feedthrough)
-    P0 = solve_discrete_lyapunov(first.A, first.B @ first.B.T + first.Q)
-    last, history, converged = EM(ys, us, first, 10 * (P0 + P0.T), feedthrough).climb(first, most, tolerance)
+    responses = [ImpulseResponse(ys, us, least, feedthrough)]
+    if lags is None and (longer := responses[0].lengthened(ys, us, feedthrough)):
+        responses.append(longer)
+
+    def fit(size: int) -> Fit:
+        # A short response misses slow modes and a long one buries fast modes in noise, so both are tried.
+        starts = [response.realisation(size) for response in responses]
+        fits = [EM(ys, us, first, feedthrough).climb(first, most, tolerance) for first in starts]
+        return max(fits, key=lambda each: each.history[-1])
+
+    orders = range(int(np.clip(responses[-1].order, 1, least // 2 - 1)), least // 2)
+    price = (2 * ny + nu) * np.log((~np.isnan(ys)).sum()) / 2
+    last, history, converged, evidence = _likeliest(fit, orders if order is None else [order], price)
+    if evidence < 5 + last.system.B.size + feedthrough * last.system.D.size:
+        warnings.warn(
+            "No effect of the inputs stands out from the noise, so the gain is not determined. "
+            "Give a longer record, or larger moves of the inputs.",
+            stacklevel=2,
+        )
     if not converged:
         warnings.warn(
             f"The likelihood had not levelled off after {len(history) - 1} iterations. "
@@ -149,7 +160,19 @@ def identify(
     tuning = {"x0": np.zeros(len(A)), "P0": (spread + spread.T) / 2, "Q": (Q + Q.T) / 2, "R": R}
     likelihood = np.array(history) - (~np.isnan(ys)).sum(axis=0) @ np.log(y_std)
     return Identification(
-        model, tuning, A, B, C, D, u_mean, y_mean, tuning["Q"], R, singular_values, likelihood, converged
+        model,
+        tuning,
+        A,
+        B,
+        C,
+        D,
+        u_mean,
+        y_mean,
+        tuning["Q"],
+        R,
+        responses[-1].singular_values,
+        likelihood,
+        converged,
     )
 
 
@@ -183,7 +206,7 @@ def _on_grid(y: Array, u: Array, t: Array, grid: Model) -> tuple[Array, Array]:
 
 
 def _check_record(y: Array, u: Array, outputs: Names, inputs: Names, lags: int) -> None:
-    needed = _SAMPLES_EACH * (lags + 1) * u.shape[1]
+    needed = samples_needed(lags, u.shape[1])
     for name, column in zip(outputs.names, y.T, strict=True):
         if np.isinf(column).any():
             raise ValueError(f"y is infinite for output {name!r}. Give NaN where there is no measurement.")
@@ -208,49 +231,15 @@ def _check_record(y: Array, u: Array, outputs: Names, inputs: Names, lags: int) 
         )
 
 
-def _impulse_response(y: Array, u: Array, lags: int, feedthrough: bool) -> tuple[Array, Array, Array, float]:
-    """The responses at lags 0 on, the offsets, the residual variances, and the responses' typical error."""
-    past = sliding_window_view(u, lags + 1, axis=0)[:, :, ::-1].mT.reshape(len(u) - lags, -1)
-    skipped = 0 if feedthrough else u.shape[1]
-    regressors = np.column_stack([past[:, skipped:], np.ones(len(past))])
-    responses, variances, errors = np.zeros((y.shape[1], past.shape[1] + 1)), np.zeros(y.shape[1]), []
-    for k, column in enumerate(y[lags:].T):
-        known, target = regressors[~np.isnan(column)], column[~np.isnan(column)]
-        moments, variances[k] = known.T @ known, 1.0
-        # Where the inputs say little, a prior of unit size keeps the response from fitting the noise.
-        for _ in range(3):
-            inverse = np.linalg.inv(
-                moments + (lags * variances[k] + 1e-10 * len(known)) * np.eye(len(moments))
-            )
-            responses[k, skipped:] = inverse @ known.T @ target
-            variances[k] = np.mean((target - known @ responses[k, skipped:]) ** 2) + LEAST_VARIANCE
-        errors.append(variances[k] * np.median(inverse.diagonal()))
-    blocks = responses[:, :-1].reshape(y.shape[1], lags + 1, -1).swapaxes(0, 1)
-    return blocks, responses[:, -1], variances, float(np.sqrt(np.mean(errors)))
-
-
-def _first_model(y: Array, u: Array, order: int | None, lags: int, feedthrough: bool) -> tuple[System, Array]:
-    """Kung's (1978) realisation of the impulse response, and the Hankel matrix's singular values."""
-    responses, offset, variances, error = _impulse_response(y, u, lags, feedthrough)
-    ny, nu, half = y.shape[1], u.shape[1], lags // 2
-    hankel = np.block([[responses[1 + i + j] for j in range(half)] for i in range(half)])
-    left, values, right = np.linalg.svd(hankel)
-    clear = int((values > max(1.25 * error * np.sqrt(hankel.shape).sum(), 1e-6 * values[0])).sum())
-    if not clear:
-        warnings.warn(
-            f"No effect of the inputs stands out from the noise within {lags} lags, so the gain is not "
-            "determined. Give more lags, a longer record or larger moves of the inputs.",
-            stacklevel=3,
-        )
-    order = order or int(np.clip(clear, 1, min(half - 1, _LARGEST_ORDER)))
-    root = np.sqrt(np.maximum(values[:order], 1e-6 * values[0]))
-    seen, reached = left[:, :order] * root, root[:, None] * right[:order]
-    A = np.linalg.lstsq(seen[:-ny], seen[ny:])[0]
-    A /= max(1.0, np.abs(np.linalg.eigvals(A)).max() / 0.995)
-    Q = np.eye(order) * variances.sum() / (2 * np.square(seen).sum())
-    return System(
-        A, reached[:, :nu], seen[:ny], responses[0], offset, np.zeros(order), Q, variances / 2
-    ), values
+def _likeliest(fit: Callable[[int], Fit], orders: Sequence[int], price: float) -> Fit:
+    """The fit before the first state that gains less log-likelihood than its ``price`` (Schwarz 1978)."""
+    best = fit(orders[0])
+    for order in orders[1:]:
+        # A record without noise is likelier at any higher order.
+        if best.last.system.R.max() < 1e-8 or (larger := fit(order)).history[-1] < best.history[-1] + price:
+            break
+        best = larger
+    return best
 
 
 def _affine_model(matrix: Array, u_offset: Array, y_offset: Array, grid: Model) -> Model:

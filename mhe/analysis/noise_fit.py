@@ -21,7 +21,7 @@ from ..results import Result
 from .consistency import Consistency, check_consistency
 from .innovations import correlations
 from .rank import joined
-from .scoring import Innovations, Optimum, maximise
+from .scoring import FLOOR, Innovations, Optimum, maximise
 from .tangents import checked_model
 
 if TYPE_CHECKING:
@@ -163,8 +163,9 @@ def fit_noise(
         return Innovations.of(result.innovation[skip:], result.innovation_cov[skip:], seen)
 
     variance = np.array([entry.i == entry.j for entry in entries])
-    optimum = maximise(innovations, noise.values(entries), variance)
-    notes += _doubts(optimum, [entry.label(axes[entry.matrix].names) for entry in entries], variance)
+    start = noise.values(entries)
+    optimum = maximise(innovations, start, variance)
+    notes += _doubts(optimum, [entry.label(axes[entry.matrix].names) for entry in entries], variance, start)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     covs, errors = noise.with_values(entries, optimum.values), noise.errors(entries, optimum)
@@ -250,7 +251,7 @@ def _free_entries(
     return entries
 
 
-def _doubts(optimum: Optimum, labels: Sequence[str], variance: Any) -> list[str]:
+def _doubts(optimum: Optimum, labels: Sequence[str], variance: Any, start: Array) -> list[str]:
     notes = []
     if not optimum.converged:
         notes.append("The search stopped short of a maximum. Start from other variances, or hold some.")
@@ -261,9 +262,12 @@ def _doubts(optimum: Optimum, labels: Sequence[str], variance: Any) -> list[str]
         else:
             notes.append(f"{names} cannot be told apart on this record. Hold one of them fixed.")
     std = np.sqrt(np.abs(optimum.cov.diagonal()))
-    for k in np.flatnonzero(variance & ~optimum.undetermined & (std > optimum.values)).tolist():
+    vanished = variance & (optimum.values < 2 * FLOOR * start) & (std < 1e6 * optimum.values)
+    for k in np.flatnonzero(variance & ~vanished & ~optimum.undetermined & (std > optimum.values)).tolist():
         notes.append(
             f"{labels[k]} is not determined by this record: anything from 0 to about "
             f"{optimum.values[k] + 2 * std[k]:.2g} fits."
         )
+    if names := listed(labels[k] for k in np.flatnonzero(vanished).tolist()):
+        notes.append(f"{names} fell to zero: a reading is stuck, or the record is free of noise.")
     return notes

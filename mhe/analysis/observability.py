@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # The relative change of a point that shows how much of each Jacobian entry is lost to cancellation.
 _NUDGE = 1e-9
+_MOST_SHOWN = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +68,12 @@ class Observability:
     def __repr__(self) -> str:
         head = f"Rank {self.rank} of {len(self.states)}: "
         if not self.observable:
-            return "\n".join([f"{head}the outputs do not determine every state.", *self.findings])
+            shown = list(self.findings[:_MOST_SHOWN])
+            if more := len(self.findings[_MOST_SHOWN:]):
+                shown.append(f"There are {more} more in findings.")
+            return "\n".join([f"{head}the outputs do not determine every state.", *shown])
+        if len(self.states) == 1:
+            return f"{head}the state is observable."
         weakest = np.abs(self.directions[-1])
         names = [name for name, part in zip(self.states, weakest, strict=True) if part > 0.4 * weakest.max()]
         strength = self.singular_values[-1] / (self.singular_values[0] or 1.0)
@@ -107,7 +113,9 @@ def observability(
         A, C = tangents.rates(path.x[0], path.u[0], path.t[0])
         scale, count = tangents.scale, len(A)
         if model.continuous:
-            A = expm(model.dt * A * scale / scale[:, None]) / scale * scale[:, None]
+            exponent = model.dt * A * scale / scale[:, None]
+            overflow = max(np.linalg.eigvals(exponent).real.max() - 100, 0.0)
+            A = expm(exponent - overflow * np.eye(count)) / scale * scale[:, None]
         states, transitions, outputs = path.x, np.array([A] * count)[1:], np.array([C] * count)
     else:
         states, transitions, outputs = tangents.along(path)

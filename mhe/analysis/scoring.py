@@ -23,6 +23,8 @@ _STEP = 1e-4
 # The change in the whitened innovations below which a difference is rounding.
 _FAINT = 1e-7
 _MOST_CORRELATION = 0.999
+# A variance's least share of its start. A record without noise would drive it to underflow.
+FLOOR = 1e-20
 
 
 class Innovations(NamedTuple):
@@ -82,7 +84,7 @@ def maximise(filtering: Filtering, values: Array, variance: Any) -> Optimum:
 
     if (here := filtering(values)) is None:
         raise ValueError("The starting Q and R give the record no likelihood. Start from a larger R.")
-    steps, gain = np.zeros(len(values)), np.inf
+    steps, gain, least = np.zeros(len(values)), np.inf, FLOOR * values
     for remaining in reversed(range(_MOST_ROUNDS)):
         slopes, steps = _slopes(filtering, here, values, variance, steps)
         information, gradient = slopes @ slopes.T, -slopes @ here.misfit()
@@ -91,7 +93,9 @@ def maximise(filtering: Filtering, values: Array, variance: Any) -> Optimum:
             gain = 0.0
             break
         # Steps are in the variances themselves, in which the likelihood is far nearer quadratic than in logs.
-        lower = np.where(variance, -0.97 * values, -0.7 * (values + _MOST_CORRELATION))
+        lower = np.where(
+            variance, np.maximum(0.03 * values, least) - values, -0.7 * (values + _MOST_CORRELATION)
+        )
         upper = np.where(variance, 1e3 * values + 1e4 * steps, 0.7 * (_MOST_CORRELATION - values))
         size = np.sqrt(information.diagonal()[active])
         damped = information[np.ix_(active, active)] / size / size[:, None] + 1e-7 * np.eye(len(size))

@@ -82,8 +82,7 @@ class Tangents:
 
     def __init__(self, model: Model, path: Path, *, compiled: bool = False) -> None:
         self.model, self.scale = model, state_scales(model, np.abs(path.x).max(axis=0))
-        compiled = compiled or len(path.t) >= _COMPILE_FROM
-        self._dynamics = Dynamics(model, path.x[0], self.scale, path.u[0], compiled=compiled)
+        self._path, self._compiled = path, compiled or len(path.t) >= _COMPILE_FROM
         self._clock = Clock(model)
 
     def outputs(self, x: Array, u: Array, t: float) -> tuple[Array, Array]:
@@ -124,7 +123,7 @@ class Tangents:
     def rates(self, x: Array, u: Array, t: float) -> tuple[Array, Array]:
         """The Jacobians of the model's own ``ode`` or ``step``, and of its outputs."""
         n, ny = len(self.model.states), len(self.model.outputs)
-        z = self._dynamics.settle(x, u, t)
+        z = self._dynamics.settle(x, u, t) if self.model.algebraics else np.empty(0)
         whole = self._slopes(x, z, u, self.model._parameter_values(), t)[0].reshape(-1, n + len(z))
         self._check(whole, whole, t)
         reduced = whole[: n + ny, :n]
@@ -142,6 +141,10 @@ class Tangents:
         return not ca.depends_on(self._slopes.function(*variables), ca.vertcat(x, z, u, t))
 
     @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.model, self._path.x[0], self.scale, self._path.u[0], compiled=self._compiled)
+
+    @cached_property
     def _slopes(self) -> Buffered:
         equations = self.model._equations
         variables = equations.variables()
@@ -154,7 +157,7 @@ class Tangents:
 
     @cached_property
     def structure(self) -> tuple[Any, Any]:
-        """Which states can affect each state, and each output. Any other slope is a solver's rounding."""
+        """Which states can affect each state in time, and each output at once. Other slopes are rounding."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import maximum_bipartite_matching, shortest_path
 
@@ -163,9 +166,13 @@ class Tangents:
         algebraic = self._pattern[n + ny :]
         if len(algebraic):
             algebraic = algebraic[maximum_bipartite_matching(csr_array(algebraic[:, n:]), "row")]
-        graph = csr_array(np.vstack([self._pattern[:n], algebraic]))
-        reach = np.isfinite(shortest_path(graph, unweighted=True))[:, :n]
-        return reach[:n], self._pattern[n : n + ny].astype(float) @ reach > 0
+
+        def reach(dynamics: Any) -> Any:
+            paths = shortest_path(csr_array(np.vstack([dynamics, algebraic])), unweighted=True)
+            return np.isfinite(paths)[:, :n]
+
+        at_once = reach(np.zeros_like(self._pattern[:n]))
+        return reach(self._pattern[:n])[:n], self._pattern[n : n + ny].astype(float) @ at_once > 0
 
     def _check(self, first: Array, second: Array, t: float) -> None:
         n = len(self.model.states)

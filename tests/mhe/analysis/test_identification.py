@@ -51,6 +51,16 @@ def test_units_offsets_feedthrough_and_absent_rows():
     assert mhe.check_consistency(mhe.EKF(fit.model, **fit.tuning).run(log)).ok
 
 
+def test_a_slow_plant_gets_its_order_and_enough_lags():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.choice([-1.0, 1.0], 60), 30)
+    y = lfilter([0, 0.003], np.poly([0.98, 0.85]), u + 0.3 * rng.standard_normal(1800))
+    y += np.where(rng.random(1800) < 0.5, np.nan, 0.02 * rng.standard_normal(1800))
+    fit = mhe.identify(y, u, tolerance=2)
+    assert fit.poles == pytest.approx([0.98, 0.85], abs=0.02)
+    assert fit.gain.item() == pytest.approx(1.0, rel=0.1)
+
+
 def test_records_that_cannot_give_a_model_are_named():
     y, u = arx(300)
     for record, inputs, message in [

@@ -95,6 +95,12 @@ def test_what_the_record_cannot_determine_is_named(y):
     assert fit.Q[0, 0] + fit.R.item() == pytest.approx(np.nanmean(y[1:, 1] ** 2), rel=1e-3)
 
 
+def test_a_stuck_reading_is_not_passed_off_as_a_fit():
+    with pytest.warns(UserWarning) as caught:
+        mhe.fit_noise(MODEL, np.zeros((100, 2)), **START)
+    assert any("fell to zero" in str(warning.message) for warning in caught)
+
+
 def test_bad_input_is_refused(y):
     for record, options, message in [
         (y[:12], {}, "too short"),
