@@ -101,8 +101,9 @@ def plot_isolation(report: Isolation) -> Figure:
     figure, panels = panel_grid(len(charts), height=1.5)
     for panel, (label, values) in zip(panels, charts.items(), strict=True):
         _chart(panel, report.t, values, 1.0, label)
-    for panel in panels[1:]:
-        panel.set_ylim(panels[0].get_ylim())
+    highest = max(1.5, 1.05 * np.nanmax(list(charts.values())))
+    for panel in panels:
+        panel.set(yscale="log" if highest > 30 else "linear", ylim=(0.1 if highest > 30 else 0, highest))
     return _finished(figure)
 
 

@@ -128,7 +128,7 @@ class Isolator:
         """Forget the samples so far."""
         self._rows = np.full((self.window, len(self.model.outputs + self.model.inputs)), np.nan)
         self._u, self._average = np.zeros(len(self.model.inputs)), np.zeros(len(self._parity.noise))
-        self._clock = Clock(self.model)
+        self._clock, self._excess, self._was_full = Clock(self.model), np.zeros(()), False
 
     def step(self, y: Vector, u: Vector | None = None, *, t: float | None = None) -> Isolation:
         """Judge the next sample. ``y``, ``u`` and ``t`` are as for an estimator's ``step``."""
@@ -138,8 +138,6 @@ class Isolator:
 
     def run(self, y: Any, u: Any = None, *, t: Any = None) -> Isolation:
         """`step` through a record, given as for an estimator's ``run``. It carries on from the last call."""
-        from scipy.signal import lfilter
-
         model, inputs = self.model, self.model._axis("input")
         if hasattr(y, "columns"):
             u, t = y if u is None and model.inputs else u, _time_column(y, model) if t is None else t
@@ -158,13 +156,9 @@ class Isolator:
         rows = np.full((self.window + len(ys) + uneven.sum(), self._rows.shape[1]), np.nan)
         rows[: self.window], rows[self.window + places] = self._rows, np.hstack([ys, us])
         windows = rows[places[:, None] + np.arange(self.window + 1)]
-        ratios = np.full((len(self._tests), len(ys)), np.nan)
-        if (full := ~np.isnan(windows).any(axis=(1, 2))).any():
-            weights, carried = ([1 - self._memory], [1, -self._memory]), self._memory * self._average[None]
-            averages = lfilter(*weights, self._parity.residuals(windows[full]), axis=0, zi=carried)[0]
-            ratios[:, full] = [np.square(averages @ test.T).sum(axis=1) for test in self._tests]
-            self._average = averages[-1]
-        elif len(ys) > max(self.window, 1):
+        full = ~np.isnan(windows).any(axis=(1, 2))
+        ratios = self._judge(windows, full) if len(ys) else np.empty((len(self._tests), 0))
+        if not full.any() and len(ys) > max(self.window, 1):
             gaps = listed(name for k, name in enumerate(model.outputs) if np.isnan(ys[:, k]).any())
             cause = f"{gaps} has gaps" if gaps else "the samples are not dt apart"
             warnings.warn(f"No window could be judged, since {cause}. Use GLRDetector.", stacklevel=2)
@@ -176,6 +170,19 @@ class Isolator:
 
     def __repr__(self) -> str:
         return f"Isolator({listed(self.faults)}; window={self.window}, memory={self._memory:g})"
+
+    def _judge(self, windows: Array, full: Any) -> Array:
+        """Each test's statistic over its limit, a row a test. Windows that are not ``full`` count as zero."""
+        residuals = np.zeros((len(full), len(self._average)))
+        if full.any():
+            residuals[full] = self._parity.residuals(windows[full])
+        averages = _fading(self._memory, (1 - self._memory) * residuals, self._average)
+        # Successive residuals partly cancel. Each start or end of a run of them breaks that for a while.
+        edges = np.diff(full, prepend=self._was_full)
+        excess = _fading(self._memory**2, self._memory**2 * edges, self._excess)
+        self._average, self._excess, self._was_full = averages[-1], excess[-1], full[-1]
+        squares = np.array([np.square(averages @ test.T).sum(axis=1) for test in self._tests])
+        return np.where(full, squares / (1 + excess), np.nan)
 
 
 class _Parity:
@@ -254,6 +261,13 @@ class _Stack:
         for sample in range(len(self._powers)):
             result[sample * len(D) :, sample] = impulse[: len(impulse) - sample * len(D)]
         return result
+
+
+def _fading(weight: float, added: Array, latest: Array) -> Array:
+    """Running sums of the rows, in which each earlier sum counts by ``weight``."""
+    from scipy.signal import lfilter
+
+    return np.asarray(lfilter([1], [1, -weight], added, axis=0, zi=weight * np.array([latest]))[0])
 
 
 def _usual_window(F: Array) -> int:

@@ -36,7 +36,7 @@ def test_delays_and_onsets_on_the_phosphorus_furnace(furnace, size, delay, slack
         detector.reset()
         found.append(detector.run(estimator.run(record.y, record.u))[30:].first)
     assert found[0].threshold == pytest.approx(35.26, abs=0.01)
-    assert np.median([alarm.t - 30 for alarm in found]) == pytest.approx(delay, abs=0.5)
+    assert np.median([alarm.t - 30 for alarm in found]) == pytest.approx(delay, abs=slack)
     spread = 3 * np.sqrt(share * (1 - share) / 50)
     assert np.mean([abs(alarm.onset - 29) <= slack for alarm in found]) > share - spread
 
@@ -57,7 +57,9 @@ def test_the_statistic_is_the_filters_own_likelihood_ratio(name):
 
     a, b, _ = np.polyfit([0, 1, 2], [cost(0), cost(1), cost(2)], 2)
     estimator = mhe.EKF(model, **tuning)
-    last = GLRDetector(estimator).run(estimator.run(record.y, record.u))[-1]
+    # The window just reaches the first sample that shows the fault.
+    window = 7 if name == "y2" else 6
+    last = GLRDetector(estimator, window=window).run(estimator.run(record.y, record.u))[-1]
     assert (last.fault, last.onset) == (name, 20)
     assert (last.statistic, last.size[name], last.size_std[name]) == pytest.approx(
         (b * b / 4 / a, -b / 2 / a, a**-0.5)

@@ -47,6 +47,15 @@ def test_the_false_alarm_rate_is_as_set(tanks, memory):
     assert 0.05 / 1.5 < isolator.run(record.to_frame().drop(index=range(100, 400))).alarm.mean() < 0.05 * 1.5
 
 
+def test_a_start_or_a_gap_raises_no_extra_alarms(tanks):
+    case, _, record = tanks
+    noise = {key: case.tuning[key] for key in "QR"}
+    isolator = Isolator(case.model, case.plant.x0, [3, 3], **noise, window=4, memory=0.98, false_alarm=0.05)
+    y = record.y.copy()
+    y[::40] = np.nan
+    assert isolator.run(y, record.u).alarm.mean() < 0.05 * 1.5
+
+
 def test_a_flow_network_needs_no_dynamics():
     C = np.vstack([np.eye(4), [[0, 1, 1, 0], [1, 0, 0, 1], [1, 0, 1, 0], [0, 1, 0, 1]]])
     rng = np.random.default_rng(0)
