@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint sanitize benchmark clean
 
 demo: .venv/.core
 	$(BIN)/mhe demo
@@ -13,6 +13,13 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The C code's tests under AddressSanitizer and UBSan. This needs GCC on Linux.
+sanitize: .venv/.dev
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 CC=gcc MHE_CFLAGS="-O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
+	$(BIN)/pytest -q -n auto -k "not ipopt and not heap" tests/arrival_cost \
+		$(patsubst %,tests/mhe/test_%.py,anchor bounds conventions export integration non_gaussian recovery)
 
 benchmark: .venv/.dev
 	$(BIN)/python benchmarks/speed.py

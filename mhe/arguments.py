@@ -64,7 +64,7 @@ def numbers(value: Any, argument: str) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(value):
-            return np.asarray(value.astype(float).filled(np.nan))
+            return np.asarray(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must hold real numbers in a regular shape ({error}).") from None

@@ -16,8 +16,9 @@ from mhe.model.model import Bounds
 from mhe.results import named_column
 
 from .goal import Goal
-from .planner import Planner, Situation
+from .planner import Planner
 from .signals import Signal, number
+from .survey import Situation
 
 
 class ControlWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,17 +137,23 @@ class Problem:
         stages.force[np.abs(stages.force) * spread < 1e-6] = 0.0
         return belief.cov
 
-    def shift_inside(self, P: Array) -> Array | None:
-        """The way to a second start, if a barely known state rests on a bound. solve.c explains it."""
-        (lower, upper), std, x = self.bounds, np.sqrt(P.diagonal()), self.stages.x
-        near = 1e-6 * self.scale
-        side = np.where(
-            (x - lower < near).any(axis=0), 1.0, np.where((upper - x < near).any(axis=0), -1.0, 0.0)
+    def other_starts(self, P: Array) -> Iterator[None]:
+        """Move the solved iterate, in turn, to each start that may lead to a lower minimum. See solve.c."""
+        stages, (lower, upper), std = self.stages, self.bounds, np.sqrt(P.diagonal())
+        at_lower, at_upper = (
+            (gap < 1e-6 * self.scale).max(axis=0) for gap in (stages.x - lower, upper - stages.x)
         )
-        vagueness = np.abs(side) * std / self.scale
-        if vagueness[i := vagueness.argmax()] <= 0.1:
-            return None
-        return np.asarray(0.5 * side[i] * min(std[i], self.scale[i], upper[i] - lower[i]) * P[i] / P[i, i])
+        vagueness = (at_lower | at_upper) * std / self.scale
+        if vagueness[i := vagueness.argmax()] > 0.1:
+            distance = (0.5 if at_lower[i] else -0.5) * min(std[i], self.scale[i], upper[i] - lower[i])
+            stages.x[:], stages.force[:] = np.clip(stages.x + distance * P[i] / P[i, i], lower, upper), 0.0
+            yield
+        shares = self.adaptation.shares
+        for _, parts, place in self.adaptation if self.adaptation.normalised else ():
+            for component, (mean, variance) in enumerate(parts):
+                if abs(mean - shares[place] @ parts[:, 0]) >= 2 * np.sqrt(variance):
+                    shares[place] = np.arange(len(parts)) == component
+                    yield
 
     def withdraw_revised(self) -> None:
         """Withdraw the filtered estimates that were made with weights which the window has since revised."""

@@ -86,15 +86,13 @@ class Ipopt:
             spent = self._descend(built, problem, spread, exact=False).iterations if stand_in else 0
             best = self._descend(built, problem, spread)
             spent += best.iterations
-            if best.P is not None and not self._caps and (shift := problem.shift_inside(best.P)) is not None:
-                first = (stages.iterate.copy(), shares.copy())
-                stages.x[:], stages.force[:] = np.clip(stages.x + shift, *problem.bounds), 0.0
-                second = self._descend(built, problem, spread)
-                spent += second.iterations
-                if second.cost < best.cost - 1e-6 * (1 + abs(best.cost)):
-                    best = second
-                else:
-                    stages.iterate[:], shares[:] = first
+            kept = (stages.iterate.copy(), shares.copy())
+            for _ in () if best.P is None or self._caps else problem.other_starts(best.P):
+                other = self._descend(built, problem, spread)
+                spent += other.iterations
+                if other.cost < best.cost - 1e-6 * (1 + abs(best.cost)):
+                    best, kept = other, (stages.iterate.copy(), shares.copy())
+                stages.iterate[:], shares[:] = kept
         return best._replace(iterations=spent)
 
     def _descend(self, built: _Built, problem: Problem, spread: Array, exact: bool = True) -> Solution:

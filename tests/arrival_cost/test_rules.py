@@ -1,8 +1,10 @@
 """The rules on their own, against theory, and custom rules inside MHE."""
 
 import dataclasses
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -120,7 +122,7 @@ def test_a_trajectory_pins_the_first_state(solver):
     )
     estimator.run(run.y)
     assert_allclose(estimator.window.x[0], run.x[4], atol=1e-9)
-    with pytest.raises(ValueError, match="covers t = 0 to 1.5"):
+    with pytest.raises(ValueError, match=r"covers t = 0 to 1\.5"):
         estimator.run(run.y[:3])
 
 
@@ -164,3 +166,12 @@ def test_a_faulty_custom_rule_is_named_and_changes_nothing(answer, message):
 def test_settings_that_make_no_sense(rule, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mhe.MHE(mhe.Model.linear(np.eye(2)), x0=[0, 0], P0=1, Q=1, R=1, arrival=rule())
+
+
+def test_the_example_in_another_tool_matches_our_mhe():
+    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "external_mhe.py")
+    model = mhe_models.gas_phase_reactor().model
+    tuning = {"x0": [2.0, 2.0], "P0": 4 * np.eye(2)}
+    y = mhe.Plant(model, x0=[3, 1], Q=1e-4, R=0.01).simulate(15).y
+    ours = mhe.MHE(model, **tuning, Q=example["Q"], R=example["R"], horizon=example["HORIZON"]).run(y)
+    assert_allclose(example["estimate"](y, **tuning), ours.x, atol=2e-3)

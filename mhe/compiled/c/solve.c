@@ -71,18 +71,46 @@ static int shift_inside(const Kernel *k, double *shift) {
     return found;
 }
 
-/* Solves again from the shifted solution, and keeps the better of the two. */
-RARE void try_second_start(const Kernel *k, const double *shift, double deadline, int *iterations) {
-    Workspace *w = k->space;
-    const double cost = objective(k);
+/* Keeps the solution aside for try_again, and returns its cost. */
+RARE double set_aside(const Kernel *k) {
+    copy(k->space->first_solution, k->iterate, iterate_size(k));
+    return objective(k);
+}
+
+/* Solves again from a changed iterate, and keeps the better of the two solutions. */
+RARE void try_again(const Kernel *k, double cost, double deadline, int *iterations) {
     int status;
-    copy(w->first_solution, k->iterate, iterate_size(k));
-    EACH(j, COUNT(k)) add_scaled(STAGE_OF(k, k->iterate, j), 1, shift), clear(MU(STAGE_OF(k, k->iterate, j)), NP);
-    clip_iterate(k);
     start_iterate(k);
     if (evaluate(k, 1) && iterate(k, 0, deadline, &status, iterations) == DONE && status == CONVERGED &&
         objective(k) < cost - 1e-6 * (1 + fabs(cost))) find_covariance(k);
-    else copy(k->iterate, w->first_solution, iterate_size(k));
+    else copy(k->iterate, k->space->first_solution, iterate_size(k));
+}
+
+/* A bias can be put down to the states or to a signed component, and each is a minimum. So each channel is also
+   tried with its noise at the mean of each other component. */
+RARE void try_other_components(const Kernel *k, double deadline, int *iterations) {
+    const int sensors = k->adaptive[0] != 0, n = sensors ? k->ny : NX;
+    const double *entry = k->adaptive + 2, *shares = k->shares;
+    EACH(channel, (int)k->adaptive[1]) {
+        const int i = (int)entry[0], count = (int)entry[1];
+        const double *parts = entry + 2;
+        int any_signed = 0;
+        EACH(c, count) any_signed |= parts[2 * c] != 0;
+        if (any_signed) EACH(c, count) {
+            if (k->max_iterations && *iterations >= k->max_iterations) return;
+            const double cost = set_aside(k);
+            double mean = 0;
+            EACH(other, count) mean += shares[other] * parts[2 * other];
+            if (fabs(parts[2 * c] - mean) < 2 * sqrt(parts[2 * c + 1])) continue;
+            for (int j = !sensors; j < COUNT(k); j++) {
+                const Noise *noise = sensors ? &k->space->stages[j].sensor : &k->space->stages[j].process;
+                double *z = STAGE_OF(k, k->iterate, j), core = noise->fraction * LAW_COV(noise->law, n)[i * (n + 1)];
+                (sensors ? NOISE_V(z) : W(z))[i] = noise->fraction * LAW_MEAN(noise->law)[i] + parts[2 * c] * sqrt(core);
+            }
+            try_again(k, cost, deadline, iterations);
+        }
+        entry += 2 + 2 * count, shares += count;
+    }
 }
 
 /* Solves the window from its iterate, and leaves the newest state's covariance in w->covariance. */
@@ -105,7 +133,13 @@ OUTLINE int solve_window(Kernel *k, double deadline, int *status, int *iteration
     if (iterate(k, REWEIGHTED, deadline, status, iterations) != DONE) return UNSOLVED;
     find_covariance(k);
     const int spare = *status == CONVERGED && (!k->max_iterations || *iterations < k->max_iterations);
-    if (spare && shift_inside(k, shift)) try_second_start(k, shift, deadline, iterations);
+    if (spare && shift_inside(k, shift)) {
+        const double cost = set_aside(k);
+        EACH(j, COUNT(k)) add_scaled(STAGE_OF(k, k->iterate, j), 1, shift), clear(MU(STAGE_OF(k, k->iterate, j)), NP);
+        clip_iterate(k);
+        try_again(k, cost, deadline, iterations);
+    }
+    if (REWEIGHTED && spare && k->adaptive[1] > 0) try_other_components(k, deadline, iterations);
     if (REWEIGHTED) reweight(k, COUNT(k), 1);
     return all_finite(k->space->covariance, MATRIX) ? DONE : UNSOLVED;
 }
