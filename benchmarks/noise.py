@@ -50,15 +50,16 @@ def three_modes():
     model = mhe_models.gas_phase_reactor().model
     plant = mhe.Plant(model, x0=[3.0, 1.0], Q=1e-4, R=sensor)
     runs = [plant.simulate(100, seed=seed) for seed in range(SEEDS)]
-    tuning = {"x0": [3.3, 1.1], "P0": 0.1, "Q": 1e-4, "R": sensor}
-    methods = {
-        "Moments": mhe.ExtendedMHE(model, **tuning),
-        "Exact": mhe.ExtendedMHE(model, **tuning, likelihood="exact"),
-        "50,000 particles": mhe.ParticleFilter(model, **tuning, particles=50_000),
-    }
-    report(
-        "A sensor with three modes", {name: squared_errors(method, runs) for name, method in methods.items()}
-    )
+    for P0 in (0.1, 1.0):
+        tuning = {"x0": [3.3, 1.1], "P0": P0, "Q": 1e-4, "R": sensor}
+        methods = {
+            "Moments": mhe.ExtendedMHE(model, **tuning),
+            "Exact": mhe.ExtendedMHE(model, **tuning, likelihood="exact"),
+            "50,000 particles": mhe.ParticleFilter(model, **tuning, particles=50_000),
+        }
+        errors = {name: squared_errors(method, runs) for name, method in methods.items()}
+        report(f"A sensor with three modes, P0 = {P0}", errors)
+        report("The same from sample 10", {name: error[10:] for name, error in errors.items()})
 
 
 def spikes():

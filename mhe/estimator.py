@@ -114,10 +114,12 @@ class Estimator(ABC):
         """Return to the state before the first sample, with the noise given at construction."""
         self._clock.reset()
         self._u[:], self._y_size[:], self._row[:] = 0.0, self._output_scale, np.nan
+        maps, noise_changed = self._dynamics.maps, self._noise_changed
         (self._Q, self._R), self._noise_changed = self._tuning, False
         self._dynamics.load()
         self._begin()
-        self._sync()
+        if noise_changed or self._dynamics.maps is not maps:
+            self._sync()
 
     def set_noise(self, *, Q: NoiseLike = None, R: NoiseLike = None) -> None:
         """Change the noise from now on. Samples and intervals already seen keep the noise that they had."""
@@ -232,6 +234,7 @@ class Estimator(ABC):
         self._row = np.empty(self._layout.width)
         self._kernel = self._make_kernel()
         self.reset()
+        self._sync()
 
     def _restart_belief(self) -> Belief:
         """Where to start again after a blow-up: ``P0`` around the latest estimate if that is sane, else x0."""

@@ -151,3 +151,18 @@ def test_solvers_print_nothing(capfd):
     for solver in ("ipopt", "cyipopt"):
         assert not mhe.MHE(model, x0=-1.0, P0=1.0, Q=1.0, R=1.0, solver=solver).run([0.0, 2.0]).ok.any()
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("arrival", ["ekf", "ukf", "smoothing"])
+@pytest.mark.parametrize("R", [1e-2, 1e-20])
+def test_covariances_stay_semidefinite_over_100_000_steps(arrival, R):
+    units = np.array([1e-6, 1.0, 1e6])
+    A = np.array([[0.9, 0.1, 0.0], [-0.1, 0.9, 0.05], [0.0, 0.0, 1.0]]) * units[:, None] / units
+    model = mhe.Model.linear(A, C=np.array([1.0, 0.5, 0.0]) / units)
+    tuning = {"x0": units, "P0": 1e4 * units**2, "Q": [0.0, 1e-4, 0.0], "R": R}
+    y = np.random.default_rng(0).normal(0, 0.1, 100_000)
+    result = mhe.MHE(model, **tuning, horizon=2, arrival=arrival).run(y)
+    assert set(result.solver) == {"gauss-newton"}
+    assert result.std.min() > 0
+    assert np.linalg.eigvalsh(result.P / result.std[:, None] / result.std[:, :, None]).min() > -1e-12
+    assert_allclose(result.std[-1], mhe.EKF(model, **tuning).run(y).std[-1], rtol=1e-5)

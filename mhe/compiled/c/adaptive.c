@@ -13,11 +13,14 @@ static double best_blend(const double *a, const double *b, double first, double 
     const double shift = b[0] - a[0], widening = b[1] - a[1];
 #define MEAN(s) (a[0] + (s) * shift)
 #define VARIANCE(s) (a[1] + (s) * widening + (s) * (1 - (s)) * square(shift))
-#define SLOPE(s) (2 * (MEAN(s) - first) * shift * VARIANCE(s) + (widening + (1 - 2 * (s)) * square(shift)) * \
-                  (VARIANCE(s) - second + 2 * first * MEAN(s) - square(MEAN(s))))
+#define SLOPE(s)                                                                                                       \
+    (2 * (MEAN(s) - first) * shift * VARIANCE(s) +                                                                     \
+     (widening + (1 - 2 * (s)) * square(shift)) * (VARIANCE(s) - second + 2 * first * MEAN(s) - square(MEAN(s))))
     double candidates[5] = {0, 1}, best = 0;
     int count = 2;
-    if (shift == 0) candidates[count++] = widening ? clipped((second - 2 * first * a[0] + square(a[0]) - a[1]) / widening, 0, 1) : 0;
+    if (shift == 0)
+        candidates[count++] =
+            widening ? clipped((second - 2 * first * a[0] + square(a[0]) - a[1]) / widening, 0, 1) : 0;
     else {
         /* The slope is a cubic in s, so it is monotone between the zeros of its derivative. */
         const double s0 = SLOPE(0.), s1 = SLOPE(1.), s2 = SLOPE(-1.), s3 = SLOPE(2.);
@@ -53,17 +56,20 @@ static void fit_shares(const double *parts, int count, double first, double seco
 #define ACROSS(c) (parts[2 * (c)] - first)
 #define UP(c) (parts[2 * (c) + 1] + square(parts[2 * (c)]) - second)
 #define AREA(p, q) (ACROSS(p) * UP(q) - ACROSS(q) * UP(p))
-    EACH(c, count) EACH(b, c) EACH(a, b) {
-        const double total = AREA(b, c) + AREA(c, a) + AREA(a, b);
-        if (total == 0 || AREA(b, c) / total < 0 || AREA(c, a) / total < 0 || AREA(a, b) / total < 0) continue;
-        clear(shares, count);
-        shares[a] = AREA(b, c) / total, shares[b] = AREA(c, a) / total, shares[c] = AREA(a, b) / total;
-        return;
-    }
-    EACH(b, count) EACH(a, b) {
-        double cost, share = best_blend(parts + 2 * a, parts + 2 * b, first, second, &cost);
-        if (cost < least) least = cost, clear(shares, count), shares[a] = 1 - share, shares[b] = share;
-    }
+    EACH(c, count)
+        EACH(b, c)
+            EACH(a, b) {
+                const double total = AREA(b, c) + AREA(c, a) + AREA(a, b);
+                if (total == 0 || AREA(b, c) / total < 0 || AREA(c, a) / total < 0 || AREA(a, b) / total < 0) continue;
+                clear(shares, count);
+                shares[a] = AREA(b, c) / total, shares[b] = AREA(c, a) / total, shares[c] = AREA(a, b) / total;
+                return;
+            }
+    EACH(b, count)
+        EACH(a, b) {
+            double cost, share = best_blend(parts + 2 * a, parts + 2 * b, first, second, &cost);
+            if (cost < least) least = cost, clear(shares, count), shares[a] = 1 - share, shares[b] = share;
+        }
 #undef ACROSS
 #undef UP
 #undef AREA

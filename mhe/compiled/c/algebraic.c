@@ -22,8 +22,9 @@ static const double *consistent(const Maps *m, const double *x, const double *u,
     EACH(i, NZ) z[i] = s.k[algebraic_place[i]];
     if (!with_sensitivity) return NULL;
     clear(s.sensitivity, (size_t)NZ * NP);
-    EACH(i, NZ) for (int e = system_start[NX + i]; e < system_start[NX + i + 1]; e++)
-        if (system_column[e] < NX) s.sensitivity[algebraic_place[i] * NP + system_column[e]] = -s.J[e];
+    EACH(i, NZ)
+        for (int e = system_start[NX + i]; e < system_start[NX + i + 1]; e++)
+            if (system_column[e] < NX) s.sensitivity[algebraic_place[i] * NP + system_column[e]] = -s.J[e];
     banded_solve_rows(&s.lu, s.sensitivity);
     return s.sensitivity;
 }

@@ -4,7 +4,8 @@
 INLINE double mahalanobis(const Scratch *s, const Noise *R, int count, double *residuals) {
     double total = 0;
     EACH(i, count) {
-        if (!R->diagonal) EACH(j, i) residuals[i] -= s->factors[i * count + j] * residuals[j];
+        if (!R->diagonal)
+            EACH(j, i) residuals[i] -= s->factors[i * count + j] * residuals[j];
         total += square(residuals[i]) / (R->diagonal ? R->variance[s->seen[i]] : s->factors[i * count + i]);
     }
     return total;
@@ -87,12 +88,14 @@ static int advance_prior(const Kernel *k, Scratch *s) {
     }
     load_noises(k, 2);
     if (REWEIGHTED) reweight(k, COUNT(k) > 1 ? 2 : 1, 0);
-    if (k->rule == PARTICLE_RULE) EACH(i, NX) point[i] = clipped((reported ? filtered : s->mean)[i], k->lower[i], k->upper[i]);
+    if (k->rule == PARTICLE_RULE)
+        EACH(i, NX) point[i] = clipped((reported ? filtered : s->mean)[i], k->lower[i], k->upper[i]);
     else copy(point, k->rule == SMOOTHING_RULE ? smoothed : s->mean, NX);
     if (k->rule == UKF_RULE) observe_unscented(k, s, at);
     else observe_linearised(k, s, at, point);
     correct(k, s, at, R, k->rule == UKF_RULE);
-    if (k->restart) EACH(i, NX) s->mean[i] = reported ? filtered[i] : clipped(s->mean[i], k->lower[i], k->upper[i]);
+    if (k->restart)
+        EACH(i, NX) s->mean[i] = reported ? filtered[i] : clipped(s->mean[i], k->lower[i], k->upper[i]);
     if (k->rule == SMOOTHING_RULE) {
         bound_force(k, Q, point);
         add_covariance_times(s->mean, s->root, 1, point);

@@ -75,7 +75,8 @@ OUTLINE void banded_solve_rows(const Banded *b, double *X) {
         vec sum[NV];
         EACH_VEC(v) sum[v] = V(X + (size_t)k * NP)[v];
         for (int j = b->last[k]; j > k; j--)
-            if (row[j] != 0) EACH_VEC(v) sum[v] -= row[j] * V(X + (size_t)j * NP)[v];
+            if (row[j] != 0)
+                EACH_VEC(v) sum[v] -= row[j] * V(X + (size_t)j * NP)[v];
         EACH_VEC(v) V(X + (size_t)k * NP)[v] = row[k] * sum[v];
     }
 }

@@ -3,16 +3,18 @@
 RARE void carve_noise(Carver *c, Noise *noise, int n) {
     noise->n = n;
     noise->mean = CARVE(c, double, n + LANES), noise->variance = CARVE(c, double, n + LANES);
-    noise->cov = CARVE(c, double, (size_t)n * n);
+    noise->cov = CARVE(c, double, (size_t)n *n);
 }
 
 RARE void carve_scratch(Carver *c, Scratch *s, size_t ny) {
     carve_noise(c, &s->process, NX), carve_noise(c, &s->sensor, (int)ny);
     s->seen = CARVE(c, int, ny);
-    double **vectors[] = {&s->mean, &s->next, &s->predicted}, **matrices[] = {&s->root, &s->first, &s->second, &s->third};
+    double **vectors[] = {&s->mean, &s->next, &s->predicted},
+           **matrices[] = {&s->root, &s->first, &s->second, &s->third};
     double **outputs[] = {&s->y, &s->ahead, &s->behind, &s->innovation}, **rows[] = {&s->C, &s->spread, &s->bends};
     double **squares[] = {&s->output_cov, &s->factors, &s->innovation_cov};
-    EACH(i, 3) *vectors[i] = CARVE(c, double, NP), *rows[i] = CARVE(c, double, ny * NP), *squares[i] = CARVE(c, double, ny * ny);
+    EACH(i, 3)
+        *vectors[i] = CARVE(c, double, NP), *rows[i] = CARVE(c, double, ny *NP), *squares[i] = CARVE(c, double, ny *ny);
     EACH(i, 4) *matrices[i] = CARVE(c, double, MATRIX), *outputs[i] = CARVE(c, double, ny);
 }
 
@@ -27,13 +29,17 @@ INLINE void set_nominal(Noise *noise, int n, const double *law, double fraction)
     const double *cov = LAW_COV(law, n);
     noise->law = law, noise->diagonal = law[1] != 0, noise->fraction = fraction;
     EACH(i, n) noise->mean[i] = fraction * LAW_MEAN(law)[i], noise->variance[i] = fraction * cov[i * (n + 1)];
-    if (!noise->diagonal) EACH(i, n * n) noise->cov[i] = fraction * cov[i];
+    if (!noise->diagonal)
+        EACH(i, n * n) noise->cov[i] = fraction * cov[i];
 }
 
 /* Adds the noise's covariance to a matrix with this many numbers in a row. */
 INLINE void add_noise(double *matrix, int stride, const Noise *noise, int n) {
-    if (noise->diagonal) EACH(i, n) matrix[i * (stride + 1)] += noise->variance[i];
-    else EACH(i, n) EACH(j, n) matrix[i * stride + j] += noise->cov[i * n + j];
+    if (noise->diagonal)
+        EACH(i, n) matrix[i * (stride + 1)] += noise->variance[i];
+    else
+        EACH(i, n)
+            EACH(j, n) matrix[i * stride + j] += noise->cov[i * n + j];
 }
 
 INLINE void transition(const Kernel *k, Moment at, const double *x, double *next, double *A) {
@@ -47,7 +53,8 @@ INLINE void observe(const Kernel *k, Moment at, const double *x, double *y, doub
 /* root = the triangular root of spread' spread + Q, and of `rest` if given. Both are destroyed. */
 OUTLINE void gather_root(Scratch *s, double *root, double *spread, const Noise *Q, double *rest) {
     clear(root, MATRIX);
-    if (Q->diagonal && !rest) EACH(i, NX) root[i * NP + i] = sqrt(Q->variance[i]);
+    if (Q->diagonal && !rest)
+        EACH(i, NX) root[i * NP + i] = sqrt(Q->variance[i]);
     else {
         if (!rest) clear(rest = s->second, MATRIX);
         add_noise(rest, NP, Q, NX);
@@ -104,7 +111,8 @@ OUTLINE void observe_linearised(const Kernel *k, Scratch *s, Moment at, const do
     EACH(l, k->ny) {
         const double *c = s->C + l * NP;
         s->y[l] += dot(c, offset);
-        EACH(i, NX) if (c[i] != 0) add_scaled(s->spread + l * NP, c[i], s->first + i * NP);
+        EACH(i, NX)
+            if (c[i] != 0) add_scaled(s->spread + l * NP, c[i], s->first + i * NP);
     }
 }
 
@@ -128,14 +136,15 @@ OUTLINE void observe_unscented(const Kernel *k, Scratch *s, Moment at) {
         EACH(i, NX) shift[l] += s->bends[l * NP + i] / k->reach;
         s->y[l] += shift[l];
         EACH(j, l + 1)
-        s->output_cov[l * ny + j] = s->output_cov[j * ny + l] =
-            dot(s->bends + l * NP, s->bends + j * NP) + k->centre_weight * shift[l] * shift[j];
+            s->output_cov[l * ny + j] = s->output_cov[j * ny + l] =
+                dot(s->bends + l * NP, s->bends + j * NP) + k->centre_weight * shift[l] * shift[j];
     }
 }
 
 INLINE int measured_channels(const double *y, int ny, int *seen) {
     int count = 0;
-    EACH(l, ny) if (!isnan(y[l])) seen[count++] = l;
+    EACH(l, ny)
+        if (!isnan(y[l])) seen[count++] = l;
     return count;
 }
 
@@ -148,19 +157,21 @@ OUTLINE void correct(const Kernel *k, Scratch *s, Moment at, const Noise *R, int
     EACH(l, ny) {
         s->innovation[l] = at.y[l] - s->y[l] - R->mean[l];
         EACH(j, l + 1)
-        s->innovation_cov[l * ny + j] = s->innovation_cov[j * ny + l] =
-            dot(s->spread + l * NP, s->spread + j * NP) + s->output_cov[l * ny + j];
+            s->innovation_cov[l * ny + j] = s->innovation_cov[j * ny + l] =
+                dot(s->spread + l * NP, s->spread + j * NP) + s->output_cov[l * ny + j];
     }
     if (!diagonal) decompose(s->factors, s->output_cov, ny, s->seen, count);
     EACH(i, count) {
         e[i] = s->innovation[s->seen[i]];
-        if (!diagonal) EACH(j, i) {
-            e[i] -= s->factors[i * count + j] * e[j];
-            add_scaled(s->spread + s->seen[i] * NP, -s->factors[i * count + j], s->spread + s->seen[j] * NP);
-        }
+        if (!diagonal)
+            EACH(j, i) {
+                e[i] -= s->factors[i * count + j] * e[j];
+                add_scaled(s->spread + s->seen[i] * NP, -s->factors[i * count + j], s->spread + s->seen[j] * NP);
+            }
     }
     EACH(i, count) {
-        const double *b = s->spread + s->seen[i] * NP, r = diagonal ? R->variance[s->seen[i]] : s->factors[i * count + i];
+        const double *b = s->spread + s->seen[i] * NP,
+                     r = diagonal ? R->variance[s->seen[i]] : s->factors[i * count + i];
         const double total = potter(s->root, b, r, Pc);
         add_scaled(s->mean, e[i] / total, Pc);
         for (int j = i + 1; j < count; j++) {

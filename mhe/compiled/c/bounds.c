@@ -27,10 +27,12 @@ static int activate_violated(const Kernel *k) {
         const double *x = STAGE_OF(k, k->iterate, j), *d = STAGE_OF(k, k->space->step, j);
         int outside = 0;
         EACH(i, NX) outside |= (x[i] + d[i] < k->lower[i]) | (x[i] + d[i] > k->upper[i]);
-        if (outside) EACH(i, NX) {
-            const double push = clipped(x[i] + d[i], k->lower[i], k->upper[i]) - (x[i] + d[i]);
-            if (!s->side[i] && square(push) * s->precision[i] > 1e-18) s->side[i] = push > 0 ? 1 : -1, s->feasible[i] = 0, added++;
-        }
+        if (outside)
+            EACH(i, NX) {
+                const double push = clipped(x[i] + d[i], k->lower[i], k->upper[i]) - (x[i] + d[i]);
+                if (!s->side[i] && square(push) * s->precision[i] > 1e-18)
+                    s->side[i] = push > 0 ? 1 : -1, s->feasible[i] = 0, added++;
+            }
     }
     return added;
 }
@@ -40,17 +42,18 @@ static int activate_violated(const Kernel *k) {
 static int release(const Kernel *k, int wholesale) {
     double length = 1;
     int released = 0;
-    EACH(pass, 2) EACH(j, COUNT(k)) {
-        Stage *s = k->space->stages + j;
-        EACH(l, s->bounded) {
-            const int i = s->rows[l].only;
-            const double target = new_multiplier(k, j, i), now = s->feasible[i];
-            const double limit = target >= 0 ? 2 : wholesale ? 0 : now / (now - target);
-            if (pass == 0) length = smaller(length, limit);
-            else if (limit <= length) s->side[i] = 0, released++;
-            else s->feasible[i] += length * (target - now);
+    EACH(pass, 2)
+        EACH(j, COUNT(k)) {
+            Stage *s = k->space->stages + j;
+            EACH(l, s->bounded) {
+                const int i = s->rows[l].only;
+                const double target = new_multiplier(k, j, i), now = s->feasible[i];
+                const double limit = target >= 0 ? 2 : wholesale ? 0 : now / (now - target);
+                if (pass == 0) length = smaller(length, limit);
+                else if (limit <= length) s->side[i] = 0, released++;
+                else s->feasible[i] += length * (target - now);
+            }
         }
-    }
     return released;
 }
 

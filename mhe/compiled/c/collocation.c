@@ -13,10 +13,12 @@ static void collocation_residual(Newton *s, const double *k, double *residual, i
                                                          s->t + radau_nodes[a] * s->h, values, s->J);
         EACH(i, NX + NZ) {
             double value = -s->h * values[i];
-            if (i < NX) EACH(b, POINTS) value += slopes[b] * (k[AT(i, b)] - s->x[i]);
+            if (i < NX)
+                EACH(b, POINTS) value += slopes[b] * (k[AT(i, b)] - s->x[i]);
             residual[AT(i, a)] = value;
             if (!with_jacobian) continue;
-            if (i < NX) EACH(b, POINTS) enter(s, AT(i, a), AT(i, b), slopes[b]);
+            if (i < NX)
+                EACH(b, POINTS) enter(s, AT(i, a), AT(i, b), slopes[b]);
             for (int e = system_start[i]; e < system_start[i + 1]; e++)
                 enter(s, AT(i, a), AT(system_column[e], a), -s->h * s->J[e]);
         }
@@ -39,7 +41,8 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
     }
     EACH(step, steps) {
         s.t = t + step * s.h;
-        EACH(i, NX + NZ) EACH(a, POINTS) s.k[AT(i, a)] = now[i], s.scale[AT(i, a)] = m->scale[i];
+        EACH(i, NX + NZ)
+            EACH(a, POINTS) s.k[AT(i, a)] = now[i], s.scale[AT(i, a)] = m->scale[i];
         newton_solve(&s, A != NULL);
         EACH(i, NX + NZ) now[i] = s.k[AT(i, POINTS - 1)];
         if (isnan(now[0])) break;

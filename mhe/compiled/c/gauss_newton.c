@@ -19,7 +19,9 @@ OUTLINE int evaluate(const Kernel *k, int with_jacobians) {
             if (with_jacobians) transpose(s->At, s->A), finite &= all_finite(s->A, NX * NP);
         }
         if (s->measured) observe(k, sample_moment(k, j), x, s->outputs, with_jacobians ? s->C : NULL);
-        EACH(l, s->measured) finite &= fabs(s->outputs[s->seen[l]]) < 1e300 && all_finite(s->C + s->seen[l] * NP, with_jacobians ? NP : 0);
+        EACH(l, s->measured)
+            finite &=
+                fabs(s->outputs[s->seen[l]]) < 1e300 && all_finite(s->C + s->seen[l] * NP, with_jacobians ? NP : 0);
         if (!finite) return 0;
     }
     return 1;
@@ -31,8 +33,10 @@ OUTLINE double objective(const Kernel *k) {
     EACH(j, COUNT(k)) {
         const Stage *s = k->space->stages + j;
         const double *z = STAGE_OF(k, k->iterate, j);
-        if (j) EACH(i, NX) cost += LAW_PLAIN(s->process.law, NX)[i] * LAMBDA(z)[i] * (W(z)[i] - s->process.mean[i]);
-        EACH(l, k->ny) cost += LAW_PLAIN(s->sensor.law, k->ny)[l] * NOISE_NU(k, z)[l] * (NOISE_V(z)[l] - s->sensor.mean[l]);
+        if (j)
+            EACH(i, NX) cost += LAW_PLAIN(s->process.law, NX)[i] * LAMBDA(z)[i] * (W(z)[i] - s->process.mean[i]);
+        EACH(l, k->ny)
+            cost += LAW_PLAIN(s->sensor.law, k->ny)[l] * NOISE_NU(k, z)[l] * (NOISE_V(z)[l] - s->sensor.mean[l]);
     }
     return 0.5 * cost + (REWEIGHTED ? reweight(k, COUNT(k), 1) : 0);
 }
@@ -52,7 +56,8 @@ OUTLINE double defects(const Kernel *k, double *rounding) {
         const Stage *s = w->stages + j;
         const double *z = STAGE_OF(k, k->iterate, j), *base = STAGE_OF(k, w->base, j), *d = STAGE_OF(k, w->step, j);
         EACH(i, NX)
-            total += defect_cost(z[i] - s->next[i] - W(z)[i], LAMBDA(base)[i] + LAMBDA(d)[i], larger(fabs(base[i]), k->scale[i]), rounding);
+            total += defect_cost(z[i] - s->next[i] - W(z)[i], LAMBDA(base)[i] + LAMBDA(d)[i],
+                                 larger(fabs(base[i]), k->scale[i]), rounding);
         EACH(m, s->measured) {
             const int l = s->seen[m];
             const double y = SAMPLE_Y(k, j)[l];
@@ -84,8 +89,11 @@ OUTLINE double step_size(const Kernel *k) {
         EACH(i, NX) size = larger(size, square(d[i]) * s->precision[i]);
         if (!REWEIGHTED) continue;
         /* The weights follow the noises, which must settle too. */
-        if (j) EACH(i, NX) if (!LAW_PLAIN(s->process.law, NX)[i]) size = larger(size, square(W(d)[i]) / s->process.variance[i]);
-        EACH(l, k->ny) if (!LAW_PLAIN(s->sensor.law, k->ny)[l]) size = larger(size, square(NOISE_V(d)[l]) / s->sensor.variance[l]);
+        if (j)
+            EACH(i, NX)
+                if (!LAW_PLAIN(s->process.law, NX)[i]) size = larger(size, square(W(d)[i]) / s->process.variance[i]);
+        EACH(l, k->ny)
+            if (!LAW_PLAIN(s->sensor.law, k->ny)[l]) size = larger(size, square(NOISE_V(d)[l]) / s->sensor.variance[l]);
     }
     return sqrt(size);
 }
@@ -104,18 +112,22 @@ static void remember(const Kernel *k) {
 static int extrapolate(const Kernel *k, int remembered) {
     const Workspace *w = k->space;
     double aa = 0, ab = 0, bb = 0, ad = 0, bd = 0, first, second = 0;
-    EACH(j, COUNT(k)) EACH(i, NX) {
-        const double weight = w->stages[j].precision[i], d = w->steps[0][j * NP + i];
-        const double a = d - w->steps[1][j * NP + i], b = remembered > 2 ? d - w->steps[2][j * NP + i] : 0;
-        aa += weight * a * a, ab += weight * a * b, bb += weight * b * b, ad += weight * a * d, bd += weight * b * d;
-    }
+    EACH(j, COUNT(k))
+        EACH(i, NX) {
+            const double weight = w->stages[j].precision[i], d = w->steps[0][j * NP + i];
+            const double a = d - w->steps[1][j * NP + i], b = remembered > 2 ? d - w->steps[2][j * NP + i] : 0;
+            aa += weight * a * a, ab += weight * a * b, bb += weight * b * b, ad += weight * a * d,
+                bd += weight * b * d;
+        }
     const double determinant = aa * bb - ab * ab;
-    if (determinant > 1e-8 * aa * bb) first = (bb * ad - ab * bd) / determinant, second = (aa * bd - ab * ad) / determinant;
+    if (determinant > 1e-8 * aa * bb)
+        first = (bb * ad - ab * bd) / determinant, second = (aa * bd - ab * ad) / determinant;
     else first = ad / aa;
     if (!(fabs(first) + fabs(second) < 1e3)) return 0;
     for (size_t i = 0, n = iterate_size(k); i < n; i++) {
         const double newest = w->targets[0][i];
-        k->iterate[i] = newest - first * (newest - w->targets[1][i]) - (second ? second * (newest - w->targets[2][i]) : 0);
+        k->iterate[i] =
+            newest - first * (newest - w->targets[1][i]) - (second ? second * (newest - w->targets[2][i]) : 0);
     }
     clip_iterate(k);
     return 1;
@@ -175,14 +187,24 @@ RARE int evaluate_blended(const Kernel *k, double share) {
     return evaluate(k, 0);
 }
 
+INLINE int capped(const Kernel *k, int iterations, double deadline) {
+    return (k->max_iterations && iterations >= k->max_iterations) || past(deadline);
+}
+
 /* Only a kink in the model, as from fmin or an empty tank, leaves the line search with no descent. The optimum
    there has a slope between those on either side, which averaging the Jacobians of the iterates finds. The
    result stands if it settles, at a cost no higher than where the search stopped. */
-RARE int settle_on_kink(const Kernel *k, int *iterations, double deadline) {
+RARE int settle_on_kink(const Kernel *k, double deadline, int *status, int *iterations) {
     double rounding = 0;
     if (!evaluate(k, 1)) return UNSOLVED;
     const double stalled = objective(k) + fabs(defects(k, &rounding));
-    for (int n = 0; n < 100 && !past(deadline); n++, ++*iterations) {
+    for (int n = 0; n < 100; n++) {
+        if (capped(k, *iterations, deadline)) {
+            copy(k->iterate, k->space->base, iterate_size(k));
+            *status = CAPPED;
+            return DONE;
+        }
+        ++*iterations;
         move_to(k, k->iterate, n < 20 ? 1 / (2 + 0.25 * n) : 0.7);
         if (!evaluate_blended(k, n < 20 ? 1. / (n + 2) : 0)) break;
         const double cost = objective(k);
@@ -218,11 +240,11 @@ OUTLINE int iterate(const Kernel *k, int from_moments, double deadline, int *sta
         const int slow = count > 1 && (size > 0.15 * previous || remembered > 1);
         if (slow || (REWEIGHTED && !from_moments)) remember(k), remembered++;
         taken = line_search(k, &cost, slow ? remembered : 0, from_moments), previous = size;
-        if (*iterations == k->max_iterations || past(deadline)) {
+        if (capped(k, *iterations, deadline)) {
             *status = CAPPED;
             return DONE;
         }
-        if (taken == 0 || (count > 15 && taken < 0.02)) return settle_on_kink(k, iterations, deadline);
+        if (taken == 0 || (count > 15 && taken < 0.02)) return settle_on_kink(k, deadline, status, iterations);
         if (count >= MOST_ITERATIONS && *iterations > k->max_iterations) return UNSOLVED;
     }
 }

@@ -4,7 +4,8 @@
 #define UNDETERMINED_FROM 1e3
 
 /* The prediction from the latest estimate in s->predicted, and the innovation with its covariance. */
-static int foretell(const Kernel *k, Scratch *s, Moment before, Moment now, double *innovation, double *innovation_cov) {
+static int foretell(const Kernel *k, Scratch *s, Moment before, Moment now, double *innovation,
+                    double *innovation_cov) {
     const int ny = k->ny;
     double *P = s->root;
     if (before.h > 0) {
@@ -26,7 +27,8 @@ static int foretell(const Kernel *k, Scratch *s, Moment before, Moment now, doub
     observe(k, now, s->predicted, s->y, s->C);
     EACH(l, ny) {
         double Pc[NP] = {0};
-        EACH(i, NX) if (s->C[l * NP + i] != 0) add_scaled(Pc, s->C[l * NP + i], P + i * NP);
+        EACH(i, NX)
+            if (s->C[l * NP + i] != 0) add_scaled(Pc, s->C[l * NP + i], P + i * NP);
         EACH(m, l + 1) innovation_cov[l * ny + m] = innovation_cov[m * ny + l] = dot(Pc, s->C + m * NP);
         innovation[l] = now.y[l] - s->y[l] - s->sensor.mean[l];
     }
@@ -64,10 +66,12 @@ static void slide(Kernel *k, const Scratch *s) {
 static int revised(const Noise *noise, const double *y, double *noted, int is_new) {
     const int n = noise->n;
     int moved = is_new;
-    EACH(i, n) if (!y || !isnan(y[i])) {
-        const double least = smaller(noise->variance[i], noted[n + i]), most = larger(noise->variance[i], noted[n + i]);
-        moved |= most > 2 * least || square(noise->mean[i] - noted[i]) > 0.25 * least;
-    }
+    EACH(i, n)
+        if (!y || !isnan(y[i])) {
+            const double least = smaller(noise->variance[i], noted[n + i]),
+                         most = larger(noise->variance[i], noted[n + i]);
+            moved |= most > 2 * least || square(noise->mean[i] - noted[i]) > 0.25 * least;
+        }
     if (moved) copy(noted, noise->mean, n), copy(noted + n, noise->variance, n);
     return moved;
 }
@@ -80,7 +84,8 @@ static void withdraw_revised(const Kernel *k) {
         const int is_new = j == COUNT(k) - 1;
         if (j) stale |= revised(&s->process, NULL, NOTED(k, j), is_new);
         stale |= revised(&s->sensor, SAMPLE_Y(k, j), NOTED(k, j) + 2 * NX, is_new);
-        if (stale && !is_new) EACH(i, NX) FILTERED(k, j)[i] = NAN;
+        if (stale && !is_new)
+            EACH(i, NX) FILTERED(k, j)[i] = NAN;
     }
 }
 
@@ -101,10 +106,12 @@ static int algebraics_within_bounds(const Kernel *k) {
     double *z = k->space->z;
     int bounded = 0;
     EACH(i, k->nz) bounded |= isfinite(lower[i]) || isfinite(upper[i]);
-    if (bounded) EACH(j, COUNT(k)) {
-        k->maps->algebraics(k->maps, STAGE_OF(k, k->iterate, j), SAMPLE_U(k, j), SAMPLE(k, j)[0], z);
-        EACH(i, k->nz) if (!(z[i] >= lower[i] && z[i] <= upper[i])) return 0;
-    }
+    if (bounded)
+        EACH(j, COUNT(k)) {
+            k->maps->algebraics(k->maps, STAGE_OF(k, k->iterate, j), SAMPLE_U(k, j), SAMPLE(k, j)[0], z);
+            EACH(i, k->nz)
+                if (!(z[i] >= lower[i] && z[i] <= upper[i])) return 0;
+        }
     return 1;
 }
 
@@ -132,7 +139,9 @@ OUTLINE int take_sample(Kernel *k, const double *y, const double *u, const doubl
     if (REWEIGHTED) withdraw_revised(k);
     report_weights(k);
     close_row(k, x, w->covariance, status, iterations);
-    if (DIFFUSE(k)) EACH(i, NX) if (w->covariance[i * NP + i] > square(UNDETERMINED_FROM * k->scale[i])) return UNDETERMINED;
+    if (DIFFUSE(k))
+        EACH(i, NX)
+            if (w->covariance[i * NP + i] > square(UNDETERMINED_FROM * k->scale[i])) return UNDETERMINED;
     return DONE;
 }
 

@@ -3,8 +3,8 @@
 #define NEWTON_WORK 0
 #endif
 
-typedef void Equations(const double *x, const double *z, const double *u, const double *p, double t,
-                       double *values, double *J);
+typedef void Equations(const double *x, const double *z, const double *u, const double *p, double t, double *values,
+                       double *J);
 
 /* The first rows of some equations at consistent algebraic variables, with their total derivative. */
 INLINE void evaluate_rows(const Maps *m, Equations *value, Equations *with_jacobian, const int *start,
@@ -20,12 +20,13 @@ INLINE void evaluate_rows(const Maps *m, Equations *value, Equations *with_jacob
     }
     with_jacobian(x, z, u, m->parameters, t, values, J);
     clear(jacobian, (size_t)rows * NP);
-    EACH(i, rows) for (int e = start[i]; e < start[i + 1]; e++) {
-        if (column[e] < NX) jacobian[i * NP + column[e]] += J[e];
+    EACH(i, rows)
+        for (int e = start[i]; e < start[i + 1]; e++) {
+            if (column[e] < NX) jacobian[i * NP + column[e]] += J[e];
 #if NZ
-        else add_scaled(jacobian + i * NP, J[e], z_by_x + algebraic_place[column[e] - NX] * NP);
+            else add_scaled(jacobian + i * NP, J[e], z_by_x + algebraic_place[column[e] - NX] * NP);
 #endif
-    }
+        }
 }
 
 static void measure(const Maps *m, const double *x, const double *u, double t, double *y, double *C) {

@@ -4,7 +4,8 @@
 INLINE void add_combination(double *to, const double *from, const double *matrix, int rows) {
     vec sum[NV];
     EACH_VEC(v) sum[v] = V(to)[v];
-    EACH(i, rows) EACH_VEC(v) sum[v] += from[i] * CV(matrix + (size_t)i * NP)[v];
+    EACH(i, rows)
+        EACH_VEC(v) sum[v] += from[i] * CV(matrix + (size_t)i * NP)[v];
     EACH_VEC(v) V(to)[v] = sum[v];
 }
 
@@ -13,15 +14,16 @@ INLINE void tile(double *out, const double *a, size_t down, size_t across, const
                  int vectors, int accumulate) {
     vec sum[LANES][3];
     UNROLL EACH(i, LANES) UNROLL EACH(v, vectors) sum[i][v] = accumulate ? V(out + i * NP)[v] : (vec){0};
-    for (size_t k = first; k < (size_t)end; k++)
-        UNROLL EACH(i, LANES) UNROLL EACH(v, vectors) sum[i][v] += a[i * down + k * across] * CV(b + k * NP)[v];
+    for (size_t k = first; k < (size_t)end; k++) UNROLL EACH(i, LANES)
+    UNROLL EACH(v, vectors) sum[i][v] += a[i * down + k * across] * CV(b + k * NP)[v];
     UNROLL EACH(i, LANES) UNROLL EACH(v, vectors) V(out + i * NP)[v] = sum[i][v];
 }
 
 /* LANES rows of a product, from the vector `v` on. */
-INLINE void strip(double *out, const double *a, size_t down, size_t across, const double *b, int first, int end,
-                  int v, int accumulate) {
-    for (; NV > 2 && v + 3 <= NV; v += 3) tile(out + v * WIDTH, a, down, across, b + v * WIDTH, first, end, 3, accumulate);
+INLINE void strip(double *out, const double *a, size_t down, size_t across, const double *b, int first, int end, int v,
+                  int accumulate) {
+    for (; NV > 2 && v + 3 <= NV; v += 3)
+        tile(out + v * WIDTH, a, down, across, b + v * WIDTH, first, end, 3, accumulate);
     if (NV > 1 && v + 2 == NV) tile(out + v * WIDTH, a, down, across, b + v * WIDTH, first, end, 2, accumulate);
     else if (v < NV) tile(out + v * WIDTH, a, down, across, b + v * WIDTH, first, end, 1, accumulate);
 }
@@ -55,14 +57,16 @@ PRODUCT void add_cross_product(double *out, const double *a, const double *b, in
 }
 
 PRODUCT void transpose(double *out, const double *a) {
-    for (int i = 0; i < NP; i += LANES) EACH(j, NP) UNROLL EACH(r, LANES) out[j * NP + i + r] = a[(i + r) * NP + j];
+    for (int i = 0; i < NP; i += LANES)
+        EACH(j, NP) UNROLL EACH(r, LANES) out[j * NP + i + r] = a[(i + r) * NP + j];
 }
 
 /* out = A P A', exactly symmetric. out may be P. */
 PRODUCT void propagate(double *out, const double *A, const double *At, const double *P, double *scratch) {
     multiply(scratch, A, P, 0);
     multiply(out, scratch, At, 1);
-    EACH(i, NP) EACH(j, i) out[i * NP + j] = out[j * NP + i];
+    EACH(i, NP)
+        EACH(j, i) out[i * NP + j] = out[j * NP + i];
 }
 
 INLINE void gram(double *out, const double *root) {
@@ -75,7 +79,9 @@ INLINE void pad_matrix(double *out, const double *dense) {
     EACH(i, NX) copy(out + i * NP, dense + i * NX, NX);
 }
 
-INLINE void unpad_matrix(double *dense, const double *padded) { EACH(i, NX) copy(dense + i * NX, padded + i * NP, NX); }
+INLINE void unpad_matrix(double *dense, const double *padded) {
+    EACH(i, NX) copy(dense + i * NX, padded + i * NP, NX);
+}
 
 /* Adds the directions in `rows` to an upper triangular root by Householder reflections, destroying them. */
 OUTLINE void absorb(double *root, double *rows, int count) {
@@ -103,7 +109,8 @@ INLINE void make_triangular(double *root, double *scratch) {
     copy(scratch, root, MATRIX);
     clear(root, MATRIX);
     absorb(root, scratch, NX);
-    EACH(i, NX) if (root[i * NP + i] < 0) set_scaled(root + i * NP, -1, root + i * NP);
+    EACH(i, NX)
+        if (root[i * NP + i] < 0) set_scaled(root + i * NP, -1, root + i * NP);
 }
 
 /* Adds a positive semidefinite matrix to a triangular root, destroying it. Pivots do not depend on units. */
@@ -115,10 +122,12 @@ OUTLINE void absorb_covariance(double *root, double *cov, double *scratch) {
     for (; rank < NX; rank++) {
         int p = -1;
         double best = 1e-15 * NX, *row = scratch + rank * NP;
-        EACH(i, NX) if (original[i] > 0 && cov[i * NP + i] > best * original[i]) best = cov[i * NP + i] / original[i], p = i;
+        EACH(i, NX)
+            if (original[i] > 0 && cov[i * NP + i] > best * original[i]) best = cov[i * NP + i] / original[i], p = i;
         if (p < 0) break;
         set_scaled(row, 1 / sqrt(cov[p * NP + p]), cov + p * NP);
-        EACH(i, NX) if (row[i] != 0) add_scaled(cov + i * NP, -row[i], row);
+        EACH(i, NX)
+            if (row[i] != 0) add_scaled(cov + i * NP, -row[i], row);
         original[p] = 0;
     }
     absorb(root, scratch, rank);
@@ -135,9 +144,10 @@ INLINE double potter(double *root, const double *b, double r, double *Pc) {
 
 /* L D L' of the chosen channels of an n by n covariance: D on the diagonal of `out`, L below it. */
 OUTLINE void decompose(double *out, const double *cov, int n, const int *chosen, int count) {
-    EACH(i, count) EACH(j, i + 1) {
-        double value = cov[chosen[i] * n + chosen[j]];
-        EACH(l, j) value -= out[i * count + l] * out[j * count + l] * out[l * count + l];
-        out[i * count + j] = j < i ? value / out[j * count + j] : larger(value, 1e-16 * cov[chosen[i] * (n + 1)]);
-    }
+    EACH(i, count)
+        EACH(j, i + 1) {
+            double value = cov[chosen[i] * n + chosen[j]];
+            EACH(l, j) value -= out[i * count + l] * out[j * count + l] * out[l * count + l];
+            out[i * count + j] = j < i ? value / out[j * count + j] : larger(value, 1e-16 * cov[chosen[i] * (n + 1)]);
+        }
 }

@@ -17,7 +17,8 @@ OUTLINE double foresee(const Kernel *k, const Hypothesis *h, int j, int channel,
     const Stage *s = k->space->stages + j;
     const double *c = s->C + channel * NP;
     clear(Pc, NP);
-    EACH(i, NX) if (c[i] != 0) add_scaled(Pc, c[i], h->P + i * NP);
+    EACH(i, NX)
+        if (c[i] != 0) add_scaled(Pc, c[i], h->P + i * NP);
     *innovation = SAMPLE_Y(k, j)[channel] - s->outputs[channel] - dot(c, h->mean);
     return larger(dot(c, Pc), 0);
 }
@@ -42,19 +43,22 @@ static int branch(const Kernel *k, Hypothesis *beam, int live, int j, const doub
     int kept = 0, children[BEAM] = {0};
     EACH(parent, live) {
         int measured = 0;
-        EACH(i, d) if (!isnan(y[TERM_CHANNEL(term, i)]))
-            variances[i] = foresee(k, beam + parent, j, TERM_CHANNEL(term, i), Pc, innovations + i), measured++;
+        EACH(i, d)
+            if (!isnan(y[TERM_CHANNEL(term, i)]))
+                variances[i] = foresee(k, beam + parent, j, TERM_CHANNEL(term, i), Pc, innovations + i), measured++;
         if (!measured) return live;
         EACH(c, components) {
             double score = beam[parent].score;
             if (student) {
                 const double total = variances[0] + *scale2, size2 = square(innovations[0]) / total;
-                score += 0.5 * log(total) + (c ? OUTLIER_PENALTY + 0.5 * (*dof + 1) * log1p(size2 / *dof) : 0.5 * size2);
+                score +=
+                    0.5 * log(total) + (c ? OUTLIER_PENALTY + 0.5 * (*dof + 1) * log1p(size2 / *dof) : 0.5 * size2);
             } else {
                 const double *part = COMPONENT(term, d, c);
                 score -= part[0] + (d == 1 ? 0.5 * log(part[2]) : 0);
-                EACH(i, d) if (!isnan(y[TERM_CHANNEL(term, i)]))
-                    score += surprise(innovations[i] - part[1 + i], variances[i] + part[1 + d + i * (d + 1)]);
+                EACH(i, d)
+                    if (!isnan(y[TERM_CHANNEL(term, i)]))
+                        score += surprise(innovations[i] - part[1 + i], variances[i] + part[1 + d + i * (d + 1)]);
             }
             int place = kept;
             for (; place && score < best[place - 1].score; place--) best[place] = best[place - 1];
@@ -69,17 +73,19 @@ static int branch(const Kernel *k, Hypothesis *beam, int live, int j, const doub
         if (--children[best[b].parent]) {
             copy(child->mean, parent->mean, NP), copy(child->P, parent->P, MATRIX), child->widened = parent->widened;
             copy(child->choices, parent->choices, (size_t)(j + 1) * k->ny);
-        } else
-            *child = *parent, *parent = spare; /* the last child inherits the arrays */
+        } else *child = *parent, *parent = spare; /* the last child inherits the arrays */
         child->score = best[b].score;
-        EACH(i, d) if (!isnan(y[TERM_CHANNEL(term, i)])) {
-            const int channel = TERM_CHANNEL(term, i), c = best[b].component;
-            double *choice = child->choices + j * k->ny + channel;
-            /* An outlier's innovation may owe its size to the prior, so its start is further out still. */
-            if (student && c) *choice = best[b].innovation + copysign(1e3 * sqrt(*scale2), best[b].innovation);
-            else if (student) condition(k, child, j, channel, *choice = 0, *scale2);
-            else condition(k, child, j, channel, *choice = COMPONENT(term, d, c)[1 + i], COMPONENT(term, d, c)[1 + d + i * (d + 1)]);
-        }
+        EACH(i, d)
+            if (!isnan(y[TERM_CHANNEL(term, i)])) {
+                const int channel = TERM_CHANNEL(term, i), c = best[b].component;
+                double *choice = child->choices + j * k->ny + channel;
+                /* An outlier's innovation may owe its size to the prior, so its start is further out still. */
+                if (student && c) *choice = best[b].innovation + copysign(1e3 * sqrt(*scale2), best[b].innovation);
+                else if (student) condition(k, child, j, channel, *choice = 0, *scale2);
+                else
+                    condition(k, child, j, channel, *choice = COMPONENT(term, d, c)[1 + i],
+                              COMPONENT(term, d, c)[1 + d + i * (d + 1)]);
+            }
     }
     EACH(b, kept) {
         const Hypothesis spare = beam[b];
@@ -94,9 +100,11 @@ static double widening(const Noise *noise) {
     EACH_TERM(term, noise->law, noise->n) {
         const int d = (int)term[2];
         if (term[0] == STUDENT_TERM) most = larger(most, OUTLIER_WIDENING);
-        if (term[0] == MIXTURE_TERM) EACH(c, (int)term[3]) EACH(i, d)
-            most = larger(most, LAW_COV(noise->law, noise->n)[TERM_CHANNEL(term, i) * (noise->n + 1)] /
-                                    COMPONENT(term, d, c)[1 + d + i * (d + 1)]);
+        if (term[0] == MIXTURE_TERM)
+            EACH(c, (int)term[3])
+                EACH(i, d)
+                    most = larger(most, LAW_COV(noise->law, noise->n)[TERM_CHANNEL(term, i) * (noise->n + 1)] /
+                                            COMPONENT(term, d, c)[1 + d + i * (d + 1)]);
     }
     return most;
 }
@@ -131,7 +139,9 @@ OUTLINE double search_modes(const Kernel *k) {
         const double *x = STAGE_OF(k, k->iterate, j);
         int *mixed = w->scratch.seen;
         EACH(l, k->ny) mixed[l] = 0;
-        EACH_TERM(term, s->sensor.law, k->ny) if (term[0] != HUBER_TERM) EACH(i, (int)term[2]) mixed[TERM_CHANNEL(term, i)] = 1;
+        EACH_TERM(term, s->sensor.law, k->ny)
+            if (term[0] != HUBER_TERM)
+                EACH(i, (int)term[2]) mixed[TERM_CHANNEL(term, i)] = 1;
         EACH(b, live) {
             double ahead[NP] = {0};
             EACH(i, NX) ahead[i] = s->next[i] - x[i] + (j ? s->process.mean[i] : 0);
@@ -141,16 +151,24 @@ OUTLINE double search_modes(const Kernel *k) {
                 add_noise(beam[b].P, NP, &s->process, NX);
             }
             copy(beam[b].mean, ahead, NP);
-            EACH(l, s->measured) if (!mixed[s->seen[l]])
-                beam[b].score += condition(k, beam + b, j, s->seen[l], s->sensor.mean[s->seen[l]], s->sensor.variance[s->seen[l]]);
+            EACH(l, s->measured)
+                if (!mixed[s->seen[l]])
+                    beam[b].score += condition(k, beam + b, j, s->seen[l], s->sensor.mean[s->seen[l]],
+                                               s->sensor.variance[s->seen[l]]);
         }
-        EACH_TERM(term, s->sensor.law, k->ny) if (term[0] != HUBER_TERM) live = branch(k, beam, live, j, term);
+        EACH_TERM(term, s->sensor.law, k->ny)
+            if (term[0] != HUBER_TERM) live = branch(k, beam, live, j, term);
     }
     const Hypothesis *best = beam;
-    EACH(b, live) if (beam[b].score < best->score) best = beam + b;
-    EACH(j, COUNT(k)) EACH_TERM(term, w->stages[j].sensor.law, k->ny) if (term[0] != HUBER_TERM) EACH(i, (int)term[2]) {
-        const int channel = TERM_CHANNEL(term, i);
-        if (!isnan(SAMPLE_Y(k, j)[channel])) NOISE_V(STAGE_OF(k, k->iterate, j))[channel] = best->choices[j * k->ny + channel];
-    }
+    EACH(b, live)
+        if (beam[b].score < best->score) best = beam + b;
+    EACH(j, COUNT(k))
+        EACH_TERM(term, w->stages[j].sensor.law, k->ny)
+            if (term[0] != HUBER_TERM)
+                EACH(i, (int)term[2]) {
+                    const int channel = TERM_CHANNEL(term, i);
+                    if (!isnan(SAMPLE_Y(k, j)[channel]))
+                        NOISE_V(STAGE_OF(k, k->iterate, j))[channel] = best->choices[j * k->ny + channel];
+                }
     return best->widened ? wider : 1;
 }

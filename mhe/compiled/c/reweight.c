@@ -7,9 +7,8 @@ enum { HUBER_TERM, STUDENT_TERM, MIXTURE_TERM };
 #define TERM_CHANNEL(term, i) ((int)(term)[4 + (i)])
 #define TERM_DATA(term) ((term) + 4 + (int)(term)[2])
 #define COMPONENT(term, d, c) (TERM_DATA(term) + (c) * (1 + (d) + (d) * (d)))
-#define EACH_TERM(term, law, n)                                                   \
-    for (const double *term = LAW_TERMS(law, n), *end_ = term + (int)(law)[0];    \
-         term < end_; term += (int)term[1])
+#define EACH_TERM(term, law, n)                                                                                        \
+    for (const double *term = LAW_TERMS(law, n), *end_ = term + (int)(law)[0]; term < end_; term += (int)term[1])
 
 INLINE void set_channel(Noise *noise, int i, double mean, double variance) {
     noise->mean[i] = mean, noise->variance[i] = variance;
@@ -23,23 +22,27 @@ OUTLINE double invert(double *a, int n) {
         const double pivot = a[p * n + p];
         log_det += log(pivot), a[p * n + p] = 1;
         EACH(j, n) a[p * n + j] /= pivot;
-        EACH(i, n) if (i != p) {
-            const double factor = a[i * n + p];
-            a[i * n + p] = 0;
-            EACH(j, n) a[i * n + j] -= factor * a[p * n + j];
-        }
+        EACH(i, n)
+            if (i != p) {
+                const double factor = a[i * n + p];
+                a[i * n + p] = 0;
+                EACH(j, n) a[i * n + j] -= factor * a[p * n + j];
+            }
     }
     return log_det;
 }
 
 /* Over part of a sample time, a law's deviations from its mean shrink by the root of that fraction. */
-static double weigh_mixture(Noise *noise, const double *term, const double *value, const double *y, const Workspace *space) {
+static double weigh_mixture(Noise *noise, const double *term, const double *value, const double *y,
+                            const Workspace *space) {
     const int d = (int)term[2], n = noise->n;
     const double *nominal = LAW_MEAN(noise->law), fraction = noise->fraction, shrink = sqrt(fraction);
-    double *inverse = space->small, *precision = inverse + d * d, *pull = precision + d * d, *error = pull + d, *slope = error + d;
+    double *inverse = space->small, *precision = inverse + d * d, *pull = precision + d * d, *error = pull + d,
+           *slope = error + d;
     double top = -INFINITY, total = 0;
     int *kept = space->kept, m = 0;
-    EACH(i, d) if (!y || !isnan(y[TERM_CHANNEL(term, i)])) kept[m++] = i;
+    EACH(i, d)
+        if (!y || !isnan(y[TERM_CHANNEL(term, i)])) kept[m++] = i;
     if (!m) return 0;
     EACH(i, m) {
         pull[i] = 0;
@@ -72,7 +75,8 @@ static double weigh_mixture(Noise *noise, const double *term, const double *valu
         double offset = 0;
         EACH(j, m) offset += precision[i * m + j] * pull[j];
         set_channel(noise, channel, value[channel] - shrink * offset, fraction * total * precision[i * m + i]);
-        if (m > 1) EACH(j, m) noise->cov[channel * n + TERM_CHANNEL(term, kept[j])] = fraction * total * precision[i * m + j];
+        if (m > 1)
+            EACH(j, m) noise->cov[channel * n + TERM_CHANNEL(term, kept[j])] = fraction * total * precision[i * m + j];
     }
     return total == 1 ? -top : -top - log(total);
 }

@@ -17,7 +17,9 @@ INLINE void add_row(double *to, double factor, const Row *row) {
 /* The active bounds' rows, then the measurements'. */
 OUTLINE void list_rows(const Kernel *k, Stage *s, int with_bounds) {
     Row *row = s->rows;
-    if (with_bounds) EACH(i, NX) if (s->side[i]) *row++ = (Row){NULL, i, 1, k->space->softness[i], 0, 0, 0};
+    if (with_bounds)
+        EACH(i, NX)
+            if (s->side[i]) *row++ = (Row){NULL, i, 1, k->space->softness[i], 0, 0, 0};
     s->bounded = (int)(row - s->rows);
     if (!s->sensor.diagonal) decompose(s->factors, s->sensor.cov, k->ny, s->seen, s->measured);
     EACH(l, s->measured) {
@@ -29,7 +31,8 @@ OUTLINE void list_rows(const Kernel *k, Stage *s, int with_bounds) {
             c = s->whitened + l * NP, variance = s->factors[l * s->measured + l];
         }
         int nonzeros = 0, place = 0;
-        if (NX > 4) EACH(i, NX) nonzeros += c[i] != 0, place += c[i] != 0 ? i : 0;
+        if (NX > 4)
+            EACH(i, NX) nonzeros += c[i] != 0, place += c[i] != 0 ? i : 0;
         row[l] = (Row){c, nonzeros == 1 ? place : -1, nonzeros == 1 ? c[place] : 0, variance, 0, 0, 0};
     }
 }
@@ -67,7 +70,9 @@ INLINE int correct_covariance(Workspace *w, Stage *s) {
     return 1;
 }
 
-INLINE void note_variances(Stage *s, const double *P) { EACH(i, NX) s->precision[i] = P[i * NP + i]; }
+INLINE void note_variances(Stage *s, const double *P) {
+    EACH(i, NX) s->precision[i] = P[i * NP + i];
+}
 
 OUTLINE void factor_roots(const Kernel *k, int with_bounds, int note) {
     Workspace *w = k->space;
@@ -77,8 +82,7 @@ OUTLINE void factor_roots(const Kernel *k, int with_bounds, int note) {
         if (j) {
             multiply(w->scratch.first, s[-1].P, s->At, 0);
             gather_root(&w->scratch, s->P, w->scratch.first, &s->process, NULL);
-        } else
-            copy(s->P, w->prior_root, MATRIX);
+        } else copy(s->P, w->prior_root, MATRIX);
         if (note) gram(w->scratch.first, s->P), note_variances(s, w->scratch.first);
         list_rows(k, s, with_bounds);
         EACH(l, s->bounded + s->measured) {
@@ -96,8 +100,7 @@ OUTLINE void factor(const Kernel *k, int with_bounds, int note) {
         if (j) {
             propagate(s->P, s->A, s->At, s[-1].P, w->scratch.first);
             add_noise(s->P, NP, &s->process, NX);
-        } else
-            copy(s->P, w->prior, MATRIX);
+        } else copy(s->P, w->prior, MATRIX);
         if (note) note_variances(s, s->P);
         list_rows(k, s, with_bounds);
         w->rooted = !correct_covariance(w, s);
@@ -108,17 +111,20 @@ OUTLINE void factor(const Kernel *k, int with_bounds, int note) {
 /* to += P vector, where P may be given by its root. */
 INLINE void add_covariance_times(double *to, const double *P, int rooted, const double *vector) {
     double along[NX];
-    if (rooted) EACH(i, NX) along[i] = dot(P + i * NP, vector);
+    if (rooted)
+        EACH(i, NX) along[i] = dot(P + i * NP, vector);
     add_combination(to, rooted ? along : vector, P, NX);
 }
 
 /* The noise that a multiplier stands for. */
 INLINE void noise_of(const Noise *noise, int n, const double *multiplier, double *value) {
-    if (noise->diagonal) EACH(i, n) value[i] = noise->mean[i] + noise->variance[i] * multiplier[i];
-    else EACH(i, n) {
-        value[i] = noise->mean[i];
-        EACH(m, n) value[i] += noise->cov[i * n + m] * multiplier[m];
-    }
+    if (noise->diagonal)
+        EACH(i, n) value[i] = noise->mean[i] + noise->variance[i] * multiplier[i];
+    else
+        EACH(i, n) {
+            value[i] = noise->mean[i];
+            EACH(m, n) value[i] += noise->cov[i * n + m] * multiplier[m];
+        }
 }
 
 INLINE void disturbance_of(const Workspace *w, int j, const double *lambda, double *value) {
@@ -149,7 +155,8 @@ OUTLINE void substitute(const Kernel *k) {
         EACH(l, s->measured) {
             const int channel = s->seen[l];
             measured[l].residual = y[channel] - s->outputs[channel] - v[channel];
-            if (!s->sensor.diagonal) EACH(m, l) measured[l].residual -= s->factors[l * s->measured + m] * measured[m].residual;
+            if (!s->sensor.diagonal)
+                EACH(m, l) measured[l].residual -= s->factors[l * s->measured + m] * measured[m].residual;
             add_scaled(gradient, NOISE_NU(k, z)[channel], s->C + channel * NP);
         }
         EACH(l, s->bounded + s->measured) {
@@ -173,9 +180,11 @@ OUTLINE void substitute(const Kernel *k) {
         }
         set_scaled(MU(d), -1, MU(z));
         EACH(l, s->bounded) MU(d)[rows[l].only] = rows[l].multiplier;
-        if (s->measured < ny) EACH(l, ny) nu[l] = 0;
+        if (s->measured < ny)
+            EACH(l, ny) nu[l] = 0;
         for (int l = s->measured - 1; l >= 0; l--) {
-            if (!s->sensor.diagonal) EACH(m, l) measured[m].multiplier -= s->factors[l * s->measured + m] * measured[l].multiplier;
+            if (!s->sensor.diagonal)
+                EACH(m, l) measured[m].multiplier -= s->factors[l * s->measured + m] * measured[l].multiplier;
             nu[s->seen[l]] = measured[l].multiplier;
         }
     }

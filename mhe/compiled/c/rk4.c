@@ -8,7 +8,8 @@ INLINE void chain_stage(const double *J, const double *seed, const double *start
         vec slope[NV] = {0};
         for (int e = system_start[i]; e < system_start[i + 1]; e++)
             EACH_VEC(v) slope[v] += J[e] * CV(seed + system_column[e] * NP)[v];
-        if (ahead) EACH_VEC(v) V(ahead + i * NP)[v] = CV(start + i * NP)[v] + reach * slope[v];
+        if (ahead)
+            EACH_VEC(v) V(ahead + i * NP)[v] = CV(start + i * NP)[v] + reach * slope[v];
         EACH_VEC(v) V(total + i * NP)[v] = CV(so_far + i * NP)[v] + weight * slope[v];
     }
 }
@@ -32,8 +33,7 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
                 system_jacobian(point, NULL, u, m->parameters, now, slope, J);
                 if (s < 3) chain_stage(J, s ? seeds[1 - s % 2] : A, A, weight, reach, s ? sum : A, sum, seeds[s % 2]);
                 else chain_stage(J, seeds[0], A, weight, 0, sum, A, NULL);
-            } else
-                system_value(point, NULL, u, m->parameters, now, slope, NULL);
+            } else system_value(point, NULL, u, m->parameters, now, slope, NULL);
             EACH(i, NX) {
                 total[i] += weight * slope[i];
                 point[i] = start[i] + reach * slope[i];

@@ -5,7 +5,8 @@
 static int admit(const Kernel *k, const double *y, const double *u, const double *t, Moment *before, Moment *now) {
     const double last = k->clock[0], time = t ? *t : k->clock[1] + (k->clock[2] + 1) * k->dt;
     double h = time - last;
-    EACH(l, k->ny) if (fabs(y[l]) > WILD * k->y_size[l]) return 0;
+    EACH(l, k->ny)
+        if (fabs(y[l]) > WILD * k->y_size[l]) return 0;
     if (!all_finite(u, k->nu) || !all_finite(&time, 1)) return 0;
     if (isnan(last)) {
         if (time + 1e-9 * k->dt < larger(k->process_noise[1], k->sensor_noise[1])) return 0;

@@ -35,11 +35,15 @@ OUTLINE void start_iterate(const Kernel *k) {
     EACH(j, COUNT(k)) {
         Stage *s = w->stages + j;
         double *z = STAGE_OF(k, k->iterate, j);
-        EACH(i, NX) s->side[i] = (signed char)((MU(z)[i] > 0 && isfinite(k->lower[i])) - (MU(z)[i] < 0 && isfinite(k->upper[i])));
+        EACH(i, NX)
+            s->side[i] =
+                (signed char)((MU(z)[i] > 0 && isfinite(k->lower[i])) - (MU(z)[i] < 0 && isfinite(k->upper[i])));
         disturbance_of(w, j, LAMBDA(z), value);
-        EACH(i, NX) if (!j || LAW_PLAIN(s->process.law, NX)[i]) W(z)[i] = value[i];
+        EACH(i, NX)
+            if (!j || LAW_PLAIN(s->process.law, NX)[i]) W(z)[i] = value[i];
         noise_of(&s->sensor, k->ny, NOISE_NU(k, z), v);
-        EACH(l, k->ny) if (LAW_PLAIN(s->sensor.law, k->ny)[l]) NOISE_V(z)[l] = v[l];
+        EACH(l, k->ny)
+            if (LAW_PLAIN(s->sensor.law, k->ny)[l]) NOISE_V(z)[l] = v[l];
     }
 }
 
@@ -51,23 +55,27 @@ OUTLINE void find_covariance(const Kernel *k) {
     EACH(j, COUNT(k)) bounded += w->stages[j].bounded;
     if (bounded) factor(k, 0, 0);
     if (w->rooted) gram(w->covariance, P);
-    else EACH(i, NP) EACH(m, NP) w->covariance[i * NP + m] = 0.5 * (P[i * NP + m] + P[m * NP + i]);
+    else
+        EACH(i, NP)
+            EACH(m, NP) w->covariance[i * NP + m] = 0.5 * (P[i * NP + m] + P[m * NP + i]);
 }
 
 /* A state that is barely known and rests on a bound may do so only because the model is flat there, as a
-   second-order reaction is at zero. Writes a shift to well inside the bounds, or returns 0 if there is no such state. */
+   second-order reaction is at zero. Writes a shift to well inside the bounds, or returns 0 if there is none. */
 static int shift_inside(const Kernel *k, double *shift) {
     const double *P = k->space->covariance;
     double vaguest = 0.1;
     int found = 0;
-    EACH(i, NX) if (P[i * NP + i] > square(vaguest * k->scale[i])) {
-        const double std = sqrt(P[i * NP + i]);
-        int side = 0;
-        EACH(j, COUNT(k)) side = side ? side : k->space->stages[j].side[i];
-        if (!side) continue;
-        set_scaled(shift, 0.5 * side * smaller(smaller(std, k->scale[i]), k->upper[i] - k->lower[i]) / square(std), P + i * NP);
-        vaguest = std / k->scale[i], found = 1;
-    }
+    EACH(i, NX)
+        if (P[i * NP + i] > square(vaguest * k->scale[i])) {
+            const double std = sqrt(P[i * NP + i]);
+            int side = 0;
+            EACH(j, COUNT(k)) side = side ? side : k->space->stages[j].side[i];
+            if (!side) continue;
+            set_scaled(shift, 0.5 * side * smaller(smaller(std, k->scale[i]), k->upper[i] - k->lower[i]) / square(std),
+                       P + i * NP);
+            vaguest = std / k->scale[i], found = 1;
+        }
     return found;
 }
 
@@ -82,7 +90,8 @@ RARE void try_again(const Kernel *k, double cost, double deadline, int *iteratio
     int status;
     start_iterate(k);
     if (evaluate(k, 1) && iterate(k, 0, deadline, &status, iterations) == DONE && status == CONVERGED &&
-        objective(k) < cost - 1e-6 * (1 + fabs(cost))) find_covariance(k);
+        objective(k) < cost - 1e-6 * (1 + fabs(cost)))
+        find_covariance(k);
     else copy(k->iterate, k->space->first_solution, iterate_size(k));
 }
 
@@ -96,19 +105,22 @@ RARE void try_other_components(const Kernel *k, double deadline, int *iterations
         const double *parts = entry + 2;
         int any_signed = 0;
         EACH(c, count) any_signed |= parts[2 * c] != 0;
-        if (any_signed) EACH(c, count) {
-            if (k->max_iterations && *iterations >= k->max_iterations) return;
-            const double cost = set_aside(k);
-            double mean = 0;
-            EACH(other, count) mean += shares[other] * parts[2 * other];
-            if (fabs(parts[2 * c] - mean) < 2 * sqrt(parts[2 * c + 1])) continue;
-            for (int j = !sensors; j < COUNT(k); j++) {
-                const Noise *noise = sensors ? &k->space->stages[j].sensor : &k->space->stages[j].process;
-                double *z = STAGE_OF(k, k->iterate, j), core = noise->fraction * LAW_COV(noise->law, n)[i * (n + 1)];
-                (sensors ? NOISE_V(z) : W(z))[i] = noise->fraction * LAW_MEAN(noise->law)[i] + parts[2 * c] * sqrt(core);
+        if (any_signed)
+            EACH(c, count) {
+                if (capped(k, *iterations, deadline)) return;
+                const double cost = set_aside(k);
+                double mean = 0;
+                EACH(other, count) mean += shares[other] * parts[2 * other];
+                if (fabs(parts[2 * c] - mean) < 2 * sqrt(parts[2 * c + 1])) continue;
+                for (int j = !sensors; j < COUNT(k); j++) {
+                    const Noise *noise = sensors ? &k->space->stages[j].sensor : &k->space->stages[j].process;
+                    double *z = STAGE_OF(k, k->iterate, j),
+                           core = noise->fraction * LAW_COV(noise->law, n)[i * (n + 1)];
+                    (sensors ? NOISE_V(z) : W(z))[i] =
+                        noise->fraction * LAW_MEAN(noise->law)[i] + parts[2 * c] * sqrt(core);
+                }
+                try_again(k, cost, deadline, iterations);
             }
-            try_again(k, cost, deadline, iterations);
-        }
         entry += 2 + 2 * count, shares += count;
     }
 }
@@ -132,7 +144,7 @@ OUTLINE int solve_window(Kernel *k, double deadline, int *status, int *iteration
     }
     if (iterate(k, REWEIGHTED, deadline, status, iterations) != DONE) return UNSOLVED;
     find_covariance(k);
-    const int spare = *status == CONVERGED && (!k->max_iterations || *iterations < k->max_iterations);
+    const int spare = *status == CONVERGED && !capped(k, *iterations, deadline);
     if (spare && shift_inside(k, shift)) {
         const double cost = set_aside(k);
         EACH(j, COUNT(k)) add_scaled(STAGE_OF(k, k->iterate, j), 1, shift), clear(MU(STAGE_OF(k, k->iterate, j)), NP);

@@ -64,7 +64,9 @@ typedef struct CARVED Workspace {
     Hypothesis beam[2 * BEAM];
 } Workspace;
 
-INLINE Moment sample_moment(const Kernel *k, int j) { return (Moment){SAMPLE_U(k, j), SAMPLE_Y(k, j), SAMPLE(k, j)[0], 0}; }
+INLINE Moment sample_moment(const Kernel *k, int j) {
+    return (Moment){SAMPLE_U(k, j), SAMPLE_Y(k, j), SAMPLE(k, j)[0], 0};
+}
 
 /* The interval that leads to stage j. */
 INLINE Moment interval_moment(const Kernel *k, int j) {
@@ -79,8 +81,8 @@ RARE void carve_stage(Carver *c, Stage *s, size_t ny) {
     s->next = CARVE(c, double, NP), s->outputs = CARVE(c, double, ny), s->precision = CARVE(c, double, NP);
     s->gradient = CARVE(c, double, NP), s->feasible = CARVE(c, double, NP);
     s->A = CARVE(c, double, MATRIX), s->At = CARVE(c, double, MATRIX), s->P = CARVE(c, double, MATRIX);
-    s->C = CARVE(c, double, ny * NP), s->gains = CARVE(c, double, (NX + ny) * NP);
-    s->whitened = CARVE(c, double, ny * NP), s->factors = CARVE(c, double, ny * ny);
+    s->C = CARVE(c, double, ny *NP), s->gains = CARVE(c, double, (NX + ny) * NP);
+    s->whitened = CARVE(c, double, ny *NP), s->factors = CARVE(c, double, ny *ny);
 }
 
 RARE void carve_workspace(Kernel *k, Carver *c, Workspace *w) {
@@ -89,17 +91,20 @@ RARE void carve_workspace(Kernel *k, Carver *c, Workspace *w) {
     carve_scratch(c, &w->scratch, ny);
     w->stages = CARVE(c, Stage, k->capacity);
     EACH(j, k->capacity) carve_stage(c, w->stages ? w->stages + j : &counted, ny);
-    w->prior = CARVE(c, double, MATRIX), w->prior_root = CARVE(c, double, MATRIX), w->covariance = CARVE(c, double, MATRIX);
-    w->softness = CARVE(c, double, NP), w->negated = CARVE(c, double, ny * NP);
-    w->step = CARVE(c, double, iterate), w->base = CARVE(c, double, iterate), w->first_solution = CARVE(c, double, iterate);
-    EACH(i, HISTORY) w->targets[i] = CARVE(c, double, iterate), w->steps[i] = CARVE(c, double, (size_t)k->capacity * NP);
-    w->moved = CARVE(c, double, (size_t)k->particles * NP), w->weights = CARVE(c, double, 2 * (size_t)k->particles);
-    w->innovation = CARVE(c, double, ny * (ny + 1));
+    w->prior = CARVE(c, double, MATRIX), w->prior_root = CARVE(c, double, MATRIX),
+    w->covariance = CARVE(c, double, MATRIX);
+    w->softness = CARVE(c, double, NP), w->negated = CARVE(c, double, ny *NP);
+    w->step = CARVE(c, double, iterate), w->base = CARVE(c, double, iterate),
+    w->first_solution = CARVE(c, double, iterate);
+    EACH(i, HISTORY) w->targets[i] = CARVE(c, double, iterate), w->steps[i] = CARVE(c, double, (size_t)k->capacity *NP);
+    w->moved = CARVE(c, double, (size_t)k->particles *NP), w->weights = CARVE(c, double, 2 * (size_t)k->particles);
+    w->innovation = CARVE(c, double, ny *(ny + 1));
     w->z = CARVE(c, double, k->nz);
     w->kept = CARVE(c, int, widest);
     w->small = CARVE(c, double, REWEIGHTED ? 2 * widest * (widest + 2) : 0);
-    if (REWEIGHTED) EACH(i, 2 * BEAM) {
-        w->beam[i].mean = CARVE(c, double, NP), w->beam[i].P = CARVE(c, double, MATRIX);
-        w->beam[i].choices = CARVE(c, double, k->capacity * ny);
-    }
+    if (REWEIGHTED)
+        EACH(i, 2 * BEAM) {
+            w->beam[i].mean = CARVE(c, double, NP), w->beam[i].P = CARVE(c, double, MATRIX);
+            w->beam[i].choices = CARVE(c, double, k->capacity *ny);
+        }
 }
