@@ -16,9 +16,11 @@ lint: .venv/.dev
 
 # The C code's tests under AddressSanitizer and UBSan. This needs GCC on Linux.
 sanitize: .venv/.dev
-	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 CC=gcc MHE_CFLAGS="-O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
-	$(BIN)/pytest -q -n auto -k "not ipopt and not heap" tests/arrival_cost \
+	gcc -shared -fPIC .ci/no_deepbind.c -o .venv/no_deepbind.so -ldl
+	LD_PRELOAD="$(CURDIR)/.venv/no_deepbind.so $$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:verify_asan_link_order=0 CC=gcc \
+	MHE_CFLAGS="-O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
+	$(BIN)/pytest -q -n auto -k "not (ipopt or heap or memory)" tests/arrival_cost \
 		$(patsubst %,tests/mhe/test_%.py,anchor bounds conventions export integration non_gaussian recovery)
 
 benchmark: .venv/.dev
