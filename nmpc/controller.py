@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from mhe.results import named_column
 
 from .goal import Goal
 from .planner import Planner
-from .signals import Signal, number
+from .signals import Signal, Signals, number
 from .survey import Situation
 
 
@@ -35,7 +36,7 @@ class Plan:
         x: The predicted state at each time. After a failed solve it is NaN beyond the first.
         u: The input over each interval, disturbances included.
         reason: Why the solve failed; empty if it did not.
-        solver: ``newton``, ``ipopt`` or ``previous plan``.
+        solver: ``newton``, ``ipopt``, ``shooting`` or ``previous plan``.
         iterations: The solver's iterations.
         violation: The largest predicted excess over a soft limit, relative to the variable's size.
     """
@@ -82,7 +83,7 @@ class NMPC:
         setpoints: By the name of a state, algebraic variable, output or input: a number, a dict
             ``{start time: value}`` or a function of time. The controller sees changes ahead.
         weights: On the squared errors, by name; 1 where left out.
-        move_weights: On the squared moves, by input; 0 where left out.
+        move_weights: On the squared moves, by input; 0 where left out. One number is for all inputs.
         control_horizon: The number of moves, after which the input holds. By default ``horizon``.
         terminal_weights: What replaces ``weights`` at the last sample: a dict, or a matrix over the states.
         bounds: ``(lower, upper)`` by name, in place of the model's own. Inputs' bounds are hard. All others
@@ -99,6 +100,8 @@ class NMPC:
         plan: The latest `Plan`, or None before the first step.
     """
 
+    _setpoints: Signals
+
     def __init__(
         self,
         model: Model,
@@ -106,7 +109,7 @@ class NMPC:
         horizon: int,
         setpoints: Mapping[str, Signal],
         weights: Mapping[str, float] | None = None,
-        move_weights: Mapping[str, float] | None = None,
+        move_weights: Mapping[str, float] | float | None = None,
         control_horizon: int | None = None,
         terminal_weights: Vector | None = None,
         bounds: Bounds | None = None,
@@ -167,6 +170,15 @@ class NMPC:
         if not plan.ok:
             warnings.warn(f"At t = {plan.t[0]:g}, {plan.reason}.", ControlWarning, stacklevel=2)
         return np.array(plan.u[0])
+
+    @property
+    def setpoints(self) -> Mapping[str, Signal]:
+        """The set-points in force, read-only. Assign a dict to change those that it names."""
+        return MappingProxyType(self._setpoints.given)
+
+    @setpoints.setter
+    def setpoints(self, changes: Mapping[str, Signal]) -> None:
+        self._setpoints = self._setpoints.changed(changes)
 
     def reset(self) -> None:
         """Return to before the first step, with the set-points and disturbances given at construction."""
@@ -231,6 +243,8 @@ class NMPC:
                 held = self._planner.resting_input(targets[0]) if previous is None else previous
                 moves = np.tile(held, (goal.horizon, 1))
                 reason += ", and with no previous plan the starting input was applied"
+            if free := goal.unrestrained_inputs():
+                reason += f". Nothing restrains {listed(free)}: try move_weights, bounds or rate_bounds"
         moves = np.clip(moves, goal.lower, goal.upper)
         if previous is not None:
             moves[0] = np.clip(moves[0], previous + goal.fall, previous + goal.rise)

@@ -34,7 +34,7 @@ class Goal:
         control_horizon: int | None,
         setpoints: Mapping[str, Signal],
         weights: Mapping[str, float] | None,
-        move_weights: Mapping[str, float] | None,
+        move_weights: Mapping[str, float] | float | None,
         terminal_weights: Any,
         bounds: Mapping[str, Any] | None,
         rate_bounds: Mapping[str, Any] | None,
@@ -62,6 +62,8 @@ class Goal:
             raise ValueError(f"setpoints is empty. Give a target for some of the model's {variables}.")
         self.weights = self._tracking(weights, "weights", variables, np.ones(len(self.setpoints.names)))
         self.terminal = self._terminal(terminal_weights, variables)
+        if isinstance(move_weights, int | float):
+            move_weights = dict.fromkeys(self.inputs.names, move_weights)
         self.move_weights = _weights(move_weights, "move_weights", self.inputs, np.zeros(len(self.moved)))
         if not (self.weights.any() or self.terminal.any()):
             raise ValueError("Every weight is zero, so there is nothing to control. Make one positive.")
@@ -77,6 +79,12 @@ class Goal:
         ]
         rates = by_name(rate_bounds, "rate_bounds", self.inputs)
         self.fall, self.rise = np.array([_rate(name, rates.get(name)) for name in self.inputs.names]).T
+
+    def unrestrained_inputs(self) -> list[str]:
+        """The inputs that can move without end at no cost."""
+        endless = np.isinf(self.lower) & np.isinf(self.fall) | np.isinf(self.upper) & np.isinf(self.rise)
+        free = zip(self.inputs.names, endless & (self.move_weights == 0), strict=True)
+        return [name for name, is_free in free if is_free and name not in self.setpoints.names]
 
     def expressions(self, x: Any, z: Any, u: Any, p: Any, t: Any) -> tuple[Any, Any]:
         """The controlled variables, and the limits that must not be positive, at a symbolic point."""
@@ -94,7 +102,11 @@ class Goal:
     def _tracking(self, weights: Any, argument: str, variables: Names, default: Array) -> Array:
         for name in by_name(weights, argument, variables):
             if name not in self.setpoints.names:
-                raise ValueError(f"{argument} names {name!r}, which has no set-point. Add one to setpoints.")
+                remedy = f", such as {name!r}: 0, or weigh its moves with move_weights"
+                raise ValueError(
+                    f"{argument} names {name!r}, which has no set-point. Add one to setpoints"
+                    f"{remedy if name in self.inputs.names else ''}."
+                )
         return _weights(weights, argument, Names("set-point", self.setpoints.names), default)
 
     def _terminal(self, weights: Any, variables: Names) -> Array:

@@ -40,7 +40,8 @@ def closed_loop(
         plant: The truth, with any faults.
         estimator: Any estimator, or None to give the controller the true state.
         controller: An `NMPC`; a function of ``(x)``, ``(t, x)`` or ``(t, x, y)``; or an object with such
-            a ``step`` method. ``x`` and ``y`` are arrays that also take names. It returns the plant's inputs.
+            a ``step`` method. Arguments with just those names may come in any order or number. ``x`` and
+            ``y`` are arrays that also take names. It returns the plant's inputs.
         steps: The number of samples.
         seed: Decides the plant's noise, which is the same for every estimator and controller.
         disturbances: The true course of some inputs, in the forms of a set-point. An `NMPC` learns each
@@ -97,6 +98,8 @@ class Loop:
     ) -> None:
         if not isinstance(plant, Plant):
             raise TypeError(f"The plant must be an mhe.Plant, not {type(plant).__name__}.")
+        if isinstance(estimator, NMPC):
+            raise TypeError("The estimator comes first: closed_loop(plant, estimator, controller, ...).")
         if estimator is not None and (isinstance(estimator, type) or not hasattr(estimator, "step")):
             raise TypeError(f"The estimator must be one that is built, or None, not {estimator!r}.")
         self._plant, self._estimator, self._controller = plant, estimator, controller
@@ -184,6 +187,8 @@ class Loop:
             x = Named.of(plant.x if estimate is None else estimate.x, self._known.states)
             chosen = self._law(t, x, Named.of(y, plant.model.outputs))
             argument = f"The controller's input at t = {t:g}"
+            if chosen is None:
+                raise TypeError(f"{argument} is None. Return the plant's {self._axis}.")
             u = vector(chosen, self._axis, argument, measured)
             u[self._disturbed] = held[self._disturbed]
             return finite(u, self._axis, argument), "", ()
@@ -240,7 +245,10 @@ def control_law(controller: Any) -> Callable[[float, Array, Array], Any]:
     function = getattr(controller, "step", controller)
     if callable(function) and not isinstance(controller, type):
         parameters = inspect.signature(function).parameters.values()
-        count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+        names = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+        count = len(names)
+        if count and set(names) <= {"t", "x", "y"}:
+            return lambda t, x, y: function(*({"t": t, "x": x, "y": y}[name] for name in names))
         if count == 1:
             return lambda t, x, y: function(x)
         if count in (2, 3):

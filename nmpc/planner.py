@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from arrival_cost.roots import Array
+from mhe.integration.adaptive import Flow
 from mhe.integration.schemes import Scheme, inner_layout
+from mhe.integration.selection import TOO_COARSE
 
 from .goal import Goal
+from .shooting import Shooting
 from .solvers import Ipopt, Newton, Solution
 from .stage import Stage
 from .survey import Situation, survey
@@ -82,9 +85,37 @@ class Planner:
             while finer := self._finer_scheme(course):
                 start = () if course.solution.failure else (course.x, course.u)
                 course = self._afresh(now, finer, *start)
+            if self._is_doubtful(now, course):
+                course = self._by_shooting(now, course) or course
         if course.solution.failure:
             self.reset()
         return course
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return Flow(self._goal.model)
+
+    def _shooting(self, now: Situation) -> Shooting:
+        return Shooting(self._problem.stage, self._flow, self._dynamics, now, self._scale, self._data)
+
+    def _is_doubtful(self, now: Situation, course: Course) -> bool:
+        """Whether the few implicit steps that were chosen for the user failed, or missed a transient."""
+        if self._problem.stage.scheme.method != "radau" or self._goal.model._integrator.steps is not None:
+            return False
+        if course.solution.failure or self._windows is None:
+            return True
+        # Newton's method converges only near the last plan, which has been checked.
+        return course.solution.solver != "newton" and self._shooting(now).error(self._windows) > TOO_COARSE
+
+    def _by_shooting(self, now: Situation, course: Course) -> Course | None:
+        stage = self._problem.stage
+        place = stage.window
+        inputs = self._start[:, place["u"]] if course.solution.failure else course.u
+        solution = self._shooting(now).solve(inputs, self._max_iterations)
+        if solution is None:
+            return None
+        self._meet_limits(windows := solution.variables)
+        return self._course(solution._replace(variables=self._chained(windows)))
 
     def _outgrown(self, now: Situation) -> bool:
         states = np.abs(now.x[: self._goal.nx]) > _OUTGROWN * self._scale[self._problem.stage.window["x"]]
@@ -247,6 +278,11 @@ class Planner:
                 # An interior point stops just short of its bounds. A last step puts it on them.
                 exact = problem.newton(solution.variables, solution.multipliers, lower, upper, self._data)
                 solution = solution if exact.failure else solution._replace(variables=exact.variables)
+        return self._course(solution)
+
+    def _course(self, solution: Solution) -> Course:
+        """The solution in the user's units. It becomes the warm start."""
+        stage, place = self._problem.stage, self._problem.stage.window
         scaled = solution.variables[stage.index]
         self._windows, self._multipliers = scaled * self._scale, solution.multipliers
         violation = float(scaled[:, place["excess"]].max(initial=0.0))

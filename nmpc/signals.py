@@ -39,6 +39,7 @@ class Signals:
 
     def __init__(self, signals: Mapping[str, Signal], argument: str, dt: float) -> None:
         self.names, self._argument, self._dt = tuple(signals), argument, dt
+        self.given = dict(signals)
         self.courses = {name: self._checked(name, signal) for name, signal in signals.items()}
 
     def changed(self, signals: Mapping[str, Signal] | None) -> Signals:
@@ -54,6 +55,7 @@ class Signals:
             )
         other = Signals(signals, self._argument, self._dt)
         other.names, other.courses = self.names, self.courses | other.courses
+        other.given = self.given | other.given
         return other
 
     def at(self, times: Array) -> Array:
@@ -80,6 +82,8 @@ class Signals:
         if callable(signal):
             return signal
         periods = signal.periods if isinstance(signal, mhe.Schedule) else signal
+        if not isinstance(periods, Mapping) and hasattr(periods, "to_dict") and np.size(periods) > 1:
+            periods = periods.to_dict()  # A pandas Series, indexed by time.
         if not isinstance(periods, Mapping):
             if np.size(periods) != 1:
                 raise ValueError(
@@ -94,20 +98,26 @@ class Signals:
 
 
 class Named(np.ndarray[Any, np.dtype[np.float64]]):
-    """A vector whose entries can also be taken by name. Arithmetic on it gives plain arrays."""
+    """A vector whose entries can also be taken by name or attribute. Arithmetic on it gives plain arrays."""
 
-    names: Sequence[str] = ()
+    _names: Sequence[str] = ()
 
     @classmethod
     def of(cls, values: Array, names: Sequence[str]) -> Named:
         """A named copy of ``values``."""
         named = np.array(values).view(cls)
-        named.names = names
+        named._names = names
         return named
 
     def __getitem__(self, key: Any) -> Any:
         plain = np.asarray(self)
-        return named_column(key, [(self.names, plain)]) if isinstance(key, str) else plain[key]
+        return named_column(key, [(self._names, plain)]) if isinstance(key, str) else plain[key]
+
+    def __getattribute__(self, name: str) -> Any:
+        # Names come first, so that a temperature T is not the transpose.
+        if name in super().__getattribute__("_names") and (name == "T" or not hasattr(np.ndarray, name)):
+            return self[name]
+        return super().__getattribute__(name)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()]

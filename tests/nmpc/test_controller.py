@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reactor import UNSTABLE, lag, rates, reactor
@@ -12,6 +13,7 @@ from scipy.optimize import minimize
 
 import mhe
 from nmpc import NMPC, ControlWarning, closed_loop
+from nmpc.solvers import Ipopt, Solution
 
 A = np.array([[1.1, 0.2, 0.0], [0.0, 0.9, 0.3], [0.1, 0.0, 0.7]])
 B = np.array([[0.0, 0.3], [1.0, 0.0], [0.2, 0.5]])
@@ -334,3 +336,43 @@ def test_a_bad_step_changes_nothing():
             controller.step(x, **options)
     assert controller.step([0]) == pytest.approx(1)
     assert controller.plan.t[0] == 0
+
+
+@pytest.mark.parametrize("start", [[0.9, 385], [1, 362]])
+def test_an_ignition_within_one_sample_is_predicted_and_cooled_as_fast_as_allowed(start):
+    controller = NMPC(
+        reactor(), horizon=4, setpoints={"T": 350}, u0=[300], rate_bounds={"Tc": 20}, max_iterations=40
+    )
+    controller.step(start)
+    assert_allclose(controller.plan["Tc"], [280, 260, 250, 250], atol=1e-3)
+    truth = mhe.Plant(reactor(), x0=start).simulate(4, controller.plan.u)["T"]
+    assert truth.max() > 500
+    assert_allclose(controller.plan["T"][:4], truth, rtol=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"T": (None, 353)}])
+def test_shooting_finds_the_optimum_that_collocation_finds(monkeypatch, bounds):
+    goal = {"horizon": 6, "control_horizon": 4, "setpoints": {"T": 355}, "move_weights": 0.1, "u0": [300]}
+    usual, shot = (NMPC(reactor(), bounds=bounds, **goal) for _ in range(2))
+    usual.step(UNSTABLE)
+    monkeypatch.setattr(shot._planner, "_is_doubtful", lambda now, course: True)
+    monkeypatch.setattr(Ipopt, "__call__", lambda self, guess, *rest: Solution(guess, guess, "", 0, "failed"))
+    shot.step(UNSTABLE)
+    assert shot.plan.solver == "shooting"
+    assert_allclose(shot.plan.u, usual.plan.u, atol=0.05)
+
+
+def test_a_failure_names_the_inputs_that_nothing_restrains():
+    with pytest.warns(ControlWarning, match="Nothing restrains u: try move_weights"):
+        NMPC(lag(), horizon=3, setpoints={"x": 1}, max_iterations=1, bounds={"x": (0, 0.5)}).step([0])
+
+
+def test_set_points_can_be_assigned_and_given_as_a_series():
+    controller = NMPC(lag(), horizon=2, setpoints={"x": pd.Series([1.0, 2.0], index=[0, 2])})
+    controller.step([0])
+    assert_allclose(controller.plan["x"], [0, 1, 2], atol=1e-6)
+    controller.setpoints = {"x": 3}
+    assert controller.step([0]) == pytest.approx(3)
+    assert controller.setpoints == {"x": 3}
+    with pytest.raises(TypeError):
+        controller.setpoints["x"] = 4

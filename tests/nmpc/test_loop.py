@@ -170,3 +170,19 @@ def test_the_example_settles_after_the_fouling(tmp_path, monkeypatch):
     assert record.parameters["UA"][[79, 80]].tolist() == [5e4, 4e4]
     assert (tmp_path / "closed_loop.png").exists()
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "law", [lambda x, t: 650 + t - x.T, lambda t, y: 650 + t - y.T, lambda y, t, x: 650 + t - y["T"]]
+)
+def test_a_control_law_gets_what_its_arguments_name(law):
+    record = closed_loop(mhe.Plant(reactor(), x0=[0.5, 351]), None, law, steps=3)
+    assert_allclose(record["Tc"], 650 + record.t - record["T"])
+
+
+def test_slips_in_the_call_are_named():
+    plant = mhe.Plant(lag(), x0=[0])
+    with pytest.raises(TypeError, match="estimator comes first"):
+        closed_loop(plant, NMPC(lag(), horizon=2, setpoints={"x": 1}), lambda x: 0, steps=2)
+    with pytest.raises(TypeError, match="is None"):
+        closed_loop(plant, None, lambda x: None, steps=2)
