@@ -171,7 +171,13 @@ class Timekeeper:
         self._zone = zone
         self._latest: int | None = None
         self._step = self._days = 0
+        self._resumed: tuple[int, int, int] | None = None
         self.aware: bool | None = None
+        self.began_in_doubt = False
+
+    def resume(self, origin: int, saved: int, step: int) -> None:
+        """Expect the first row at ``origin``, or near the ``saved`` instant, with rows ``step`` apart."""
+        self._resumed = origin, saved, step
 
     def instants(self, stamps: Sequence[Stamp], order: DayOrder, blame: Callable[[int], str]) -> Cells:
         """The stamps in microseconds. ``blame(k)`` gives the place and text of stamp ``k`` for a message."""
@@ -207,11 +213,16 @@ class Timekeeper:
         if stamp.offset is not None:
             return wall - stamp.offset
         if self._zone is None:
-            self._check_for_summer_time(wall)
+            if self._latest is not None:
+                self._check_for_summer_time(wall, self._latest, self._step)
+            elif self._resumed and wall != self._resumed[0]:
+                self._check_for_summer_time(wall, *self._resumed[1:])
             return wall
         first, second = _zone_offsets(self._zone, wall // (900 * SECOND))
         if first < second:
             raise ValueError(f"never occurs in {self._zone}, where clocks skip it. Correct --timezone.")
+        if first > second and self._latest is None:
+            return self._first_instant(wall - first, wall - second)
         # A repeated hour is in its second pass once the first would not move time on.
         if first > second and self._latest is not None:
             behind = self._latest - (wall - first)
@@ -219,12 +230,20 @@ class Timekeeper:
                 return wall - second
         return wall - first
 
-    def _check_for_summer_time(self, wall: int) -> None:
+    def _first_instant(self, early: int, late: int) -> int:
+        """Which pass of the repeated hour a log begins in."""
+        if self._resumed is None:
+            self.began_in_doubt = True
+            return early
+        origin, saved, _ = self._resumed
+        return early if early == origin or abs(early - saved) < abs(late - saved) else late
+
+    def _check_for_summer_time(self, wall: int, latest: int, step: int) -> None:
         """Refuse a jump of an hour in the small hours of a Sunday in spring or autumn."""
-        if self._latest is None or not 0 < self._step <= HOUR or wall % DAY > 4.5 * HOUR:
+        if not 0 < step <= HOUR or wall % DAY > 4.5 * HOUR:
             return
-        jump = wall - self._latest - self._step
-        if abs(abs(jump) - HOUR) > self._step / 2:
+        jump = wall - latest - step
+        if abs(abs(jump) - HOUR) > step / 2:
             return
         moment = as_datetime(wall, False)
         if moment.weekday() == 6 and moment.month in (3, 4, 9, 10, 11):

@@ -7,13 +7,13 @@ import os
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, time, timedelta
 from itertools import chain, islice
 from math import prod
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
@@ -24,14 +24,30 @@ from .options import Options
 from .table import MOST_BYTES, TEXT, Cells, Table, check_size
 from .text import text_tables
 
+File: TypeAlias = str | os.PathLike[str] | IO[Any]
+# Takes a file's name, the bytes parsed and the bytes in all.
+Progress: TypeAlias = Callable[[str, int, int], None]
 
-def read_table(path: str | os.PathLike[str], wanted: Sequence[str], options: Options) -> Table:
+
+def _content(path: File) -> tuple[str, bytes]:
+    if isinstance(path, str | os.PathLike):
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            check_size(os.fspath(path), size=size)
+            return os.fspath(path), file.read(size or MOST_BYTES + 1)  # A pipe has no size.
+    if not hasattr(path, "read"):
+        raise TypeError(f"A log must be a path or an open file, not {type(path).__name__}.")
+    content = path.read(MOST_BYTES + 1)
+    # The byte order mark keeps the option `encoding` off text that is already decoded.
+    data = content.removeprefix("\ufeff").encode("utf-8-sig") if isinstance(content, str) else content
+    return str(getattr(path, "name", "the log")), data
+
+
+def read_table(
+    path: File, wanted: Sequence[str], options: Options, progress: Progress | None = None
+) -> Table:
     """The cells of a file. ``wanted`` names columns, which helps to find the header and the sheet."""
-    source = os.fspath(path)
-    with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        check_size(source, size=size)
-        content = file.read(size or MOST_BYTES + 1)  # A pipe has no size.
+    source, content = _content(path)
     check_size(source, size=len(content))
     if content.startswith(b"PK\x03\x04"):
         return _workbook(source, content, wanted, options.sheet)
@@ -43,7 +59,14 @@ def read_table(path: str | os.PathLike[str], wanted: Sequence[str], options: Opt
         raise ValueError(f"{source} is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     rows = max(content.count(b"\n"), content.count(b"\r") // 2)
     check_size(source, rows=rows, cells=rows + max(map(content.count, (b",", b";", b"\t"))))
-    return _joined(list(text_tables(source, io.BytesIO(content).read, wanted, options.encoding, live=False)))
+    text = io.BytesIO(content)
+
+    def read(size: int) -> bytes:
+        if progress:
+            progress(source, text.tell(), len(content))
+        return text.read(size)
+
+    return _joined(list(text_tables(source, read, wanted, options.encoding, live=False)))
 
 
 def _joined(tables: list[Table]) -> Table:

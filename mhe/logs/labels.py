@@ -12,7 +12,7 @@ from .options import SECONDS_IN
 _BRACKETED = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\})")
 _AFTER_SLASH = re.compile(r"(.+?)(?: / |, | in )(\S+)")
 _TIME_WORDS = "time|t|elapsed|elapsedtime|timeelapsed|runtime|timestamp|datetime|zeit|temps|tiempo|tempo|tijd"
-_TIME = re.compile(rf"(?:{_TIME_WORDS})|seconds|minutes|hours|days|millis")
+_TIME = re.compile(rf"(?:{_TIME_WORDS})|seconds|secs?|minutes|mins|hours|hrs|days|millis")
 _TIME_WITH_UNIT = re.compile(rf"(?:{_TIME_WORDS})[ _/]+(\w+)")
 
 

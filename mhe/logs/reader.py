@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from datetime import datetime
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from arrival_cost.roots import Array
 from ..arguments import listed
 from ..model.model import Model
 from .columns import plan_columns, wanted_labels
-from .files import read_table
+from .files import File, Progress, read_table
 from .options import Options
 from .source import Rows, Source
 from .table import Table
@@ -26,7 +25,6 @@ from .timeline import TimeAxis, check_order, held, merged
 if TYPE_CHECKING:
     import pandas as pd
 
-File = str | PathLike[str]
 Columns = dict[str, Array]
 
 # A stream's rows wait for the first value of each input, but not without end.
@@ -56,7 +54,7 @@ def read_log(
     ambiguous raises a ValueError that names the option to settle it, spelt as for ``mhe run``.
 
     Args:
-        paths: A file, or several.
+        paths: A file, or several. Each is a path or an open file.
         model: The table then has ``t``, the model's outputs with NaN in their gaps, and its inputs held
             through theirs. Without it the table has every column of numbers, and nothing is held.
         time: The time column, or one for each log. By default it is found. Rows without one are ``dt`` apart.
@@ -86,7 +84,11 @@ def read_log(
             "a list."
         )
     reader = LogReader(model, options)
-    frame = pd.DataFrame(reader.files([paths] if isinstance(paths, str | PathLike) else list(paths)))
+    if isinstance(paths, pd.DataFrame):
+        raise TypeError("read_log reads files. Give a DataFrame to estimator.run as it is.")
+    several = isinstance(paths, Iterable) and not (isinstance(paths, str) or hasattr(paths, "read"))
+    files: Any = paths if several else [paths]
+    frame = pd.DataFrame(reader.files(list(files)))
     frame.attrs = {"start": reader.axis.start, "gaps": dict(reader.gaps), "notes": reader.notes()}
     return frame
 
@@ -114,12 +116,13 @@ class LogReader:
     def resume(self, t: float, inputs: Array) -> None:
         """Skip the rows up to time ``t``, from which these inputs hold."""
         self._after, self._inputs = t, dict(zip(self._inputs, inputs, strict=True))
+        self.axis.resumed = t
 
-    def files(self, paths: Sequence[File]) -> Columns:
-        """The merged rows of whole files."""
+    def files(self, paths: Sequence[File], progress: Progress | None = None) -> Columns:
+        """The merged rows of whole files. ``progress`` hears of each block of text that is parsed."""
         if not paths:
             raise ValueError("There is no log to read. Give at least one file.")
-        tables = [read_table(path, self._wanted, self._options) for path in paths]
+        tables = [read_table(path, self._wanted, self._options, progress) for path in paths]
         self._plan(tables)
         parts = [source.read(table, whole=True) for source, table in zip(self._sources, tables, strict=True)]
         for part in parts:

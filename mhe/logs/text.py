@@ -44,7 +44,8 @@ codecs.register_error("mhe-western", _as_western)
 
 def _decoder(head: bytes, given: str | None) -> codecs.IncrementalDecoder:
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), given)
-    even, odd = head[:200:2], head[1:200:2]
+    start = head[:200].partition(bytes(4))[0]  # Not the zeros that a power cut leaves.
+    even, odd = start[::2], start[1::2]
     if encoding is None and (zeros := max(even.count(0), odd.count(0))) > len(odd) / 2:
         encoding = "utf-16-le" if odd.count(0) == zeros else "utf-16-be"
     return codecs.getincrementaldecoder(encoding or "utf-8")("replace" if encoding else "mhe-western")
@@ -69,7 +70,8 @@ class _Lines:
             at_start = bool(self._head)
             block, self._head = self._head or self._read(_BLOCK), b""
             text, self.ended = self._decoder.decode(block, final=not block), not block
-            if at_start and len(_CONTROL.findall(text[:200])) > max(2, len(text[:200]) / 20):
+            head = (text.rstrip("\0") or text)[:200] if at_start else ""
+            if len(_CONTROL.findall(head)) > max(2, len(head) / 20):
                 raise ValueError(
                     f"{self._source} is not text, nor an xlsx, Parquet or MAT file. Unpack it, or save it "
                     "as CSV."

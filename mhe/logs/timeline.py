@@ -19,13 +19,17 @@ _WIDEST_STEP = 10.5
 
 
 class TimeAxis:
-    """Turns the logs' time columns into the model's time. ``start`` is the date of ``t = 0``."""
+    """Turns the logs' time columns into the model's time.
+
+    ``start`` is the date of ``t = 0``, and ``resumed`` the time that an earlier run had reached.
+    """
 
     def __init__(self, dt: float | None, options: Options, *, lasting: bool) -> None:
         """With ``lasting``, later rows must fit the same axis, so no date may stay ambiguous."""
         self._dt, self._unit, self._zone, self._lasting = dt, options.unit, options.zone, lasting
         self.order = dates.DayOrder(options.day_first)
         self.start: datetime | None = options.start
+        self.resumed: float | None = None
         self._count = 0
         self._first: float | None = None
         self._unit_checked = options.unit is not None or dt is None
@@ -59,10 +63,23 @@ class TimeAxis:
 
     def _from_dates(self, sources: Sequence[Source], parts: Sequence[Rows]) -> list[Array]:
         self._settle_order(sources, parts)
+        if self.resumed is not None and self.start is not None:
+            origin = dates.as_microseconds(self.start.replace(tzinfo=self.start.tzinfo or self._zone))
+            unit = (self._unit or 1.0) * dates.SECOND
+            for source in sources:
+                source.timekeeper.resume(
+                    origin, origin + round(self.resumed * unit), round((self._dt or 0) * unit)
+                )
         instants = [
             source.timekeeper.instants(part.time, self.order, partial(source.blame, part.table))
             for source, part in zip(sources, parts, strict=True)
         ]
+        for source in sources:
+            if source.timekeeper.began_in_doubt:
+                source.notes["repeated hour"] = (
+                    f"{source.name} begins in the hour that {self._zone} repeats, and is taken to begin in "
+                    "its first pass. If it is the second, write the dates with their offset from UTC."
+                )
         kinds = {
             (part.time[0].day is not None, source.timekeeper.aware)
             for source, part in zip(sources, parts, strict=True)

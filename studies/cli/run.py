@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # The seconds of work between two writes, saves and updates of the progress.
 _BEAT = 0.25
+_PATIENCE = 1.0  # seconds before progress shows
 _LARGEST_BATCH = 1_000_000  # numbers
 _KEPT_OF_STREAM = 10_000  # samples
 
@@ -79,15 +80,15 @@ def run(
     if live:
         blocks: Iterable[Columns] = reader.stream("standard input", sys.stdin.buffer.read1)  # type: ignore[union-attr]
     else:
-        blocks = [rows := reader.files(logs)]
-        total = len(rows["t"])
+        with _progress("bytes") as show:
+            blocks = [rows := reader.files(logs, lambda name, *count: show(f"Reading {name}", *count))]
+        if output or not sys.stdout.isatty():  # Rows on a terminal are their own progress.
+            total = len(rows["t"])
     summary = Summary(estimator, _KEPT_OF_STREAM if live else inf)
     try:
         with on_signals(signal.default_int_handler), ExitStack() as stack:
             writer = Output(output, stack, growing=lasting, resumed=resumed)
-            show = stack.enter_context(
-                _progress(total, shares_terminal=output is None and sys.stdout.isatty())
-            )
+            show = stack.enter_context(_progress("samples"))
             for result in _estimates(estimator, blocks):
                 with uninterrupted():
                     writer.write(result)
@@ -95,7 +96,8 @@ def run(
                         writer.sync()
                         save_state(state, estimator, _time_axis(options, reader, result))
                     summary.add(result)
-                show(summary.samples)
+                if total:
+                    show("Estimating", summary.samples, total)
     except KeyboardInterrupt:
         if lasting:  # Its rows were kept, and this is how a stream usually ends.
             click.echo("\n".join(summary.lines(reader)), err=True)
@@ -157,25 +159,26 @@ def _on_saved_axis(options: dict[str, Any], saved: dict[str, Any], state: Path) 
 
 
 @contextmanager
-def _progress(total: int | None, *, shares_terminal: bool) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal once a run proves long, else a line now and then. A stream shows neither."""
+def _progress(unit: str) -> Iterator[Callable[[str, int, int], None]]:
+    """``show(task, done, total)``: a bar on a terminal once the work proves long, else a line now and then."""
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TextColumn
 
     console, began = Console(stderr=True), monotonic()
-    bar = Progress(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
-    task, due = bar.add_task("Estimating", total=total), began + 2
+    columns = (TextColumn("{task.description}", markup=False), *Progress.get_default_columns()[1:])
+    bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
+    row, due = bar.add_task(""), began + (_PATIENCE if console.is_terminal else 2 * _PATIENCE)
 
-    def show(done: int) -> None:
+    def show(task: str, done: int, total: int) -> None:
         nonlocal due
-        if total is None or shares_terminal or done == total:
+        if done == total or monotonic() < due:
             return
-        if console.is_terminal and monotonic() > began + 1:
+        if console.is_terminal:
             bar.start()
-            bar.update(task, completed=done, refresh=True)
-        elif not console.is_terminal and monotonic() > due:
-            click.echo(f"{done / total:.0%}: {done:,} of {total:,} samples", err=True)
-            due = monotonic() + 10
+            bar.update(row, description=task, completed=done, total=total, refresh=True)
+        else:
+            click.echo(f"{task}, {done / total:.0%}: {done:,} of {total:,} {unit}", err=True)
+        due = monotonic() + (0.1 if console.is_terminal else 10)
 
     try:
         yield show

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -146,3 +148,18 @@ def test_the_table_goes_into_run_as_it_is(read, model):
     result = estimator.run(read(GERMAN.replace("\n2;", "\n5;")))
     assert_array_equal(result.t, [0, 1, 5])
     assert_array_equal(np.hstack([result.y, result.u]), np.array(EXPECTED)[:, 1:])
+
+
+def test_an_open_file_is_read_and_a_table_is_refused(model):
+    text = "t,T (°C),flow,Q\n0,1,2,3\n"
+    for file in (io.StringIO(text), io.BytesIO(text.encode("utf-16")), [io.StringIO(text)]):
+        log = mhe.read_log(file, model)
+        assert log.to_numpy().tolist() == [[0, 1, 2, 3]]
+    with pytest.raises(TypeError, match=r"estimator\.run"):
+        mhe.read_log(log, model)
+    with pytest.raises(TypeError, match="a path or an open file"):
+        mhe.read_log(None, model)
+
+
+def test_a_short_log_that_a_power_cut_padded_with_zeros_is_read(read):
+    assert list(read(b"secs,T,flow,Q\n0,1,2,3\n5,1,2,3\n" + bytes(100))["t"]) == [0, 5]

@@ -127,3 +127,14 @@ def test_help_loads_no_numerical_library():
     ).stdout.split()
     assert {"run", "demo", "study", "tune"} <= set(words)
     assert not {"numpy", "casadi", "pandas"} & set(words)
+
+
+@pytest.mark.parametrize("terminal", ["0", "1"])
+def test_reading_and_estimating_both_show_progress(monkeypatch, terminal):
+    monkeypatch.setattr("mhe_studies.cli.run._PATIENCE", 0.0)
+    monkeypatch.setenv("TTY_COMPATIBLE", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    done = invoke("run", "setup.py", "log.csv")
+    assert "Reading log.csv" in done.stderr
+    assert "Estimating" in done.stderr
+    assert len(parsed(done.stdout)) == 300

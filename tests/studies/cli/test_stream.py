@@ -5,6 +5,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from command_line import SETUP, invoke, launch, parsed, tank_log
 
@@ -146,3 +147,33 @@ def test_memory_does_not_grow_with_the_stream(monkeypatch):
     assert "Samples: 4,000" in done.stderr
     # Keeping the estimates of the second half would take 208 kB.
     assert min(used[-8:]) - min(used[len(used) // 2 :][:8]) < 60_000
+
+
+def autumn_night(first="00:00"):
+    """A log's lines, ten minutes apart on Berlin's clock. From midnight, 02:00 is in rows 12 and 18."""
+    Path("setup.py").write_text(SETUP.replace("dt=1.0", "dt=600.0"))
+    log = tank_log(30)
+    log.index = pd.date_range(f"2024-10-26 {first}", periods=30, freq="10min", tz="UTC", name="Stamp")
+    log.index = (log.index + pd.Timedelta(hours=22)).tz_convert("Europe/Berlin").tz_localize(None)
+    return log.to_csv().splitlines(keepends=True)
+
+
+@pytest.mark.parametrize(
+    ("first", "stop", "again"),
+    [("00:00", stop, stop) for stop in (12, 15, 18, 20, 24)]
+    + [("00:00", 15, 13), ("00:00", 21, 19), ("00:00", 21, 0), ("02:10", 8, 0)],
+)
+def test_a_stream_resumes_inside_the_hour_that_autumn_repeats(first, stop, again):
+    (header, *rows), zone = autumn_night(first), ("--timezone", "Europe/Berlin")
+    whole = invoke("run", "setup.py", "-", *zone, stdin="".join([header, *rows]))
+    assert list(parsed(whole.stdout)["t"]) == list(range(0, 18000, 600))
+    assert ("its first pass" in whole.stderr) == (first != "00:00")
+    invoke(*RESUMABLE, *zone, stdin="".join([header, *rows[:stop]]))
+    invoke(*RESUMABLE, stdin="".join([header, *rows[again:]]))
+    assert Path("out.csv").read_text() == whole.stdout
+
+
+def test_a_clock_change_between_two_runs_needs_the_zone():
+    header, *rows = autumn_night()
+    invoke(*RESUMABLE, stdin="".join([header, *rows[:18]]))
+    assert "--timezone" in invoke(*RESUMABLE, stdin="".join([header, *rows[18:]])).stderr
