@@ -37,23 +37,32 @@ class _Traced(mhe.Plant):
     def reset(self, seed: Any = None) -> None:
         super().reset(seed)
         self.path = [self.x]
+        self._readings: list[Array] = []
 
     def advance(self, u: Any = None) -> Array:
         self.path.append(super().advance(u))
         return self.path[-1]
+
+    def _sensed(self, y: Array, t: Array) -> Array:
+        readings = super()._sensed(y, t)
+        self._readings.extend(readings)
+        return readings
+
+    def reading(self, t: float) -> Array:
+        return self._readings[round(t / self.model.dt)]
 
     def at(self, t: float) -> Array:
         return self.path[round(t / self.model.dt)]
 
 
 class _Arrival:
-    """A rule that notes its errors. With ``variances``, MHE gets those and the rule keeps its own.
+    """A rule that notes its errors. With a relative ``variance``, MHE gets that and the rule keeps its own.
 
     An EKF takes the process noise for zero-mean with variances ``Q``, as the thesis's does.
     """
 
-    def __init__(self, rule: Any, plant: _Traced, Q: Array, variances: Array | None) -> None:
-        self._rule, self._plant, self._Q, self._variances = rule, plant, np.diag(Q), variances
+    def __init__(self, rule: Any, plant: _Traced, Q: Array, variance: float | None) -> None:
+        self._rule, self._plant, self._Q, self._variance = rule, plant, np.diag(Q), variance
         self.reset()
 
     def reset(self) -> None:
@@ -68,10 +77,15 @@ class _Arrival:
             self.radii.append(self._radius(prior, stage))
         belief: Belief = self._rule.advance(prior, stage)
         self.errors.append(belief.mean - self._plant.at(stage.t_next))
-        if self._variances is None:
+        if self._variance is None:
             return belief
         self._own = belief if belief.is_finite() else None
-        return Belief.from_root(belief.mean, np.diag(np.sqrt(self._variances)), belief.warning)
+        mean = belief.mean
+        if self._variance == _CERTAIN:
+            # A fixed state cannot answer to its own reading, so that enters here.
+            reading = self._plant.reading(stage.t_next)
+            mean = correct(belief, linearised(belief, stage.h), reading, stage.R).belief.mean
+        return Belief.from_root(mean, np.diag(np.sqrt(self._variance) * self._plant.x0), belief.warning)
 
     def _radius(self, prior: Belief, stage: Stage) -> float:
         """The spectral radius of ``A (I - K H)``, which carries the filter's error one sample on."""
@@ -98,7 +112,7 @@ def run(
         rule = _RULES.get(kind)
     if variance is None and name not in _RULES:
         variance = _CERTAIN
-    arrival = _Arrival(rule, plant, case.tuning["Q"], None if variance is None else variance * plant.x0**2)
+    arrival = _Arrival(rule, plant, case.tuning["Q"], variance)
     estimator: mhe.Estimator = (
         case.estimator(mhe.EKF)
         if name == "CL1"
