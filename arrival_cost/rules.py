@@ -107,12 +107,14 @@ _normals = lru_cache(maxsize=8)(sampling.matched_normals)
 
 @dataclass(frozen=True)
 class Particle:
-    """The moments of a weighted sample that respects the bounds (after López-Negrete et al. 2011).
+    """The moments of weighted particles.
 
     Particles are drawn around MHE's filtered estimate with the Kalman-corrected covariance, so they land
-    where a sharp likelihood is. Importance weights then account for the true outputs and the bounds.
-    The draws are fixed by ``seed`` and match the first two moments, so a linear model gets no sampling
-    error.
+    where a sharp likelihood is, and importance weights account for the true outputs. The draws are fixed by
+    ``seed`` and match the first two moments, so a linear model gets no sampling error.
+
+    Each particle is projected into the bounds before the model sees it, and what was cut off moves on along
+    the tangent. Dropping it would cut the belief at the same bound at every sample, until none was left.
     """
 
     particles: int = 500
@@ -140,21 +142,19 @@ class Particle:
         proposal = _corrected(prior, stage, lambda belief, _: linearised(belief, tangent), restart=True)
         points = proposal.mean + self.normals(n) @ triangular(proposal.root)
 
-        # The proposal holds the tangent's likelihood already: the weights add what the tangent misses.
-        log_weights = _log_likelihood(stage, stage.h(points))
-        log_weights -= _log_likelihood(stage, value + (points - anchor) @ jacobian.T)
         inside = np.clip(points, stage.lower, stage.upper)
-        moved = stage.f(inside)
-        usable = np.isfinite(log_weights) & np.isfinite(moved).all(axis=1)
-        alive = usable & (inside == points).all(axis=1)
-        warning = ""
+
+        # The proposal holds the tangent's likelihood already: the weights add what the tangent misses.
+        log_weights = _log_likelihood(stage, stage.h(inside))
+        log_weights -= _log_likelihood(stage, value + (inside - anchor) @ jacobian.T)
+        moved = stage.f(inside) + (points - inside) @ stage.f.linearise(anchor)[1].T
+        alive = np.isfinite(log_weights) & np.isfinite(moved).all(axis=1)
         if alive.sum() <= n:
-            warning = "the arrival cost's particles collapsed, so they were projected into the bounds"
-            alive, log_weights = usable, np.zeros(len(points))
-        if not alive.any():
-            return Belief.from_root(np.full(n, np.nan), prior.root)
+            belief = predict(linearised(proposal, stage.f), stage.Q, stage.w_mean)
+            belief.warning = "the arrival cost's particles collapsed, so an EKF step stood in"
+            return belief
         mean, cov = sampling.moments(moved[alive], sampling.tempered(log_weights[alive], 0.5))
-        return Belief.from_root(mean + stage.w_mean, root_of(cov + stage.Q), warning)
+        return Belief.from_root(mean + stage.w_mean, root_of(cov + stage.Q))
 
 
 def _log_likelihood(stage: Stage, outputs: Array) -> Array:

@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from .kalman import Image
+from .kalman import Image, linearised
 from .protocol import Belief, Map
 from .roots import Array, root_of, triangular
 
@@ -43,10 +43,15 @@ class SigmaPoints:
         return float(self.alpha * np.sqrt(n + kappa))
 
     def __call__(self, belief: Belief, function: Map) -> Image:
-        """The image of ``belief`` under ``function``, from points along its Cholesky factor."""
+        """The image of ``belief`` under ``function``, from points along its Cholesky factor.
+
+        If the function is undefined at a point, its tangent stands in.
+        """
         n = len(belief.mean)
         reach, root = self.reach(n), triangular(belief.root)
         values = function(belief.mean + reach * np.vstack([np.zeros(n), root, -root]))
+        if not np.isfinite(values).all():
+            return linearised(belief, function)
         centre, ahead, behind = values[0], values[1 : n + 1], values[n + 1 :]
         # First and second differences give the same moments as the weighted sums, without cancellation.
         bends = ((ahead + behind) / 2 - centre) / reach

@@ -60,6 +60,8 @@ def is_named(value: Any) -> bool:
 
 def numbers(value: Any, argument: str) -> Array:
     """``value`` as a new array of floats."""
+    if type(value).__name__ == "DM":  # NumPy's functions make CasADi warn
+        value = value.full().squeeze()
     try:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")

@@ -14,7 +14,7 @@ from arrival_cost import Belief
 from arrival_cost.roots import Array
 
 from . import storage
-from .arguments import Vector, covariance, finite, listed, numbers, table, vector
+from .arguments import Vector, covariance, finite, is_named, listed, numbers, table, vector
 from .clock import Clock
 from .compiled.kernel import DECLINED, DONE, Kernel
 from .compiled.packing import pack_moments
@@ -27,8 +27,8 @@ from .results import CONVERGED, DEGRADED, Estimate, Layout, Result
 WILD = 1e12
 # An exact sensor's standard deviation, relative to the size of its output.
 _EXACT = 1e-8
-# An estimate this many scales from x0 is no place to start again from.
-_SANE = 10.0
+# Distances from x0, in scales: an estimate within the first is plausible, and beyond the second a blow-up.
+_NEAR, ASTRAY = 10.0, 1e4
 _LARGEST_RESULT = 8e9
 
 State = dict[str, Any]
@@ -74,7 +74,7 @@ class Estimator(ABC):
 
         NaN in ``y``, or a name left out of a dict, means not measured. ``u`` is the input from this sample
         on, and enters its outputs; without it the last input holds. Without ``t``, time starts at 0 and
-        advances by ``dt``.
+        advances by ``dt``. ``y`` may also be one row of a DataFrame that `run` takes.
         """
         if (kernel := self._kernel) is not None:
             outcome = kernel.step(y, u, t)
@@ -82,6 +82,8 @@ class Estimator(ABC):
                 return Estimate(self._layout, self._row.copy())
             if outcome != DECLINED:
                 return self._rescue(outcome)
+        if _is_log_row(y, self.model):
+            return self._step_row(y, u, t)
         y = self._measurements(vector(y, self._outputs, "y", dict.fromkeys(self.model.outputs, np.nan)))
         u = self._u.copy() if u is None else self._input(u)
         times = self._times(None if t is None else [t], 1)
@@ -236,12 +238,24 @@ class Estimator(ABC):
         self.reset()
         self._sync()
 
-    def _restart_belief(self) -> Belief:
-        """Where to start again after a blow-up: ``P0`` around the latest estimate if that is sane, else x0."""
-        latest = self._row[self._layout.x]
-        sane = (np.abs(latest - self._initial.mean) <= _SANE * self._scale).all()
-        mean = np.clip(latest if sane else self._initial.mean, self._lower, self._upper)
-        return Belief.from_root(mean, self._initial.root)
+    def _inside(self, x: Array) -> Array:
+        """``x`` moved just inside the bounds, on which a model may be undefined."""
+        margin = 1e-6 * np.minimum(self._scale, self._upper - self._lower)
+        return np.clip(x, self._lower + margin, self._upper - margin)
+
+    def _restart_belief(self, sample: tuple[Array, Array, float] | None = None) -> Belief:
+        """Where to start again after a blow-up: ``P0`` around the latest estimate or around ``x0``.
+
+        The latest estimate must be near ``x0``, or else explain the ``sample`` (y, u, t) better.
+        """
+        latest, first = self._inside(self._row[self._layout.x]), self._inside(self._initial.mean)
+        distance = np.abs((latest - first) / self._scale).max()
+        sane = distance <= _NEAR
+        if sample is not None and _NEAR < distance <= ASTRAY:
+            y, u, t = sample
+            misfits = np.abs(y - self._dynamics.outputs(u, t)(np.array([latest, first]))) / self._output_scale
+            sane = np.less(*misfits[:, ~np.isnan(y)].sum(axis=1))
+        return Belief.from_root(latest if sane else first, self._initial.root)
 
     def _open_row(self, y: Array, u: Array, t: float, innovation: Array, innovation_cov: Array) -> None:
         """Write what is known of a sample before it is solved."""
@@ -271,6 +285,11 @@ class Estimator(ABC):
         return Estimate(layout, row.copy(), (solver or layout.solver, trouble) if unusual else None)
 
     # The rest is this class's own.
+
+    def _step_row(self, row: Any, u: Vector | None, t: float | None) -> Estimate:
+        inputs, times = None if u is None else [self._input(u)], None if t is None else [t]
+        estimate: Estimate = self.run(row.to_frame().T, inputs, t=times)[0]
+        return estimate
 
     def _run(self, ys: Array, us: Array, times: Array, given: bool) -> Result:
         rows, notes, k = np.empty((len(ys), self._layout.width)), {}, 0
@@ -392,6 +411,10 @@ class Estimator(ABC):
         self._dynamics.load(part("dynamics"))
         self._load(part("own"))
         self._sync()
+
+
+def _is_log_row(y: Any, model: Model) -> bool:
+    return hasattr(y, "iloc") and is_named(y) and set(y.index) > set(model.outputs)
 
 
 def _time_column(frame: Any, model: Model) -> Any:

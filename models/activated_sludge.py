@@ -80,7 +80,7 @@ def wastewater(
             ``"sensor-noise"``, ``"sensor-bias"``: all sensors fail from hour 50 to 100, for robust MHE.
             ``"bimodal"``: bimodal process noise at the larger, better aerated design of the filter studies.
         process_std: The Gaussian process noise, relative to the steady state. At the published 0.05, skewed
-            noise washes the biomass out unless a controller acts.
+            noise washes the biomass out, with or without a controller.
         fault_size: The sensors' added noise or signed bias, in their standard deviations.
         capacity: A factor on the settler's area, in the plant and the model.
     """

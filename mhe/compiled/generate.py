@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..integration.schemes import COLLOCATION_POINTS, radau
+from ..integration.schemes import COLLOCATION_POINTS, inward, radau
 from ..model.equations import Equations
 from .build import defines, sources
 
@@ -58,7 +58,10 @@ def maps_source(equations: Equations, method: str) -> str:
             sizes = {size: getattr(function, size)() + 1 for size in ("sz_arg", "sz_res", "sz_iw", "sz_w")}
             text += _WRAPPER.format(name=f"{name}_{part}", **sizes)
 
-    files = ["rk4.c"] if method == "rk4" else []
+    files = []
+    if method == "rk4":
+        text += defines(WALLS=len(equations.walls)) + c_array("double", "walls", np.ravel(equations.walls))
+        files = ["rk4.c"]
     if points or nz:
         place, band = _narrow_band(ca.jacobian_sparsity(system, unknowns))
         text += defines(BAND=band) + c_array("int", "system_place", place) * bool(points)
@@ -66,7 +69,9 @@ def maps_source(equations: Equations, method: str) -> str:
         files = ["banded.c", "newton.c", *["algebraic.c"] * bool(nz)]
     if points:
         nodes, slopes = radau(points)
-        text += c_array("double", "radau_nodes", nodes) + c_array("double", "radau_slopes", slopes.ravel())
+        text += c_array("double", "radau_nodes", inward(nodes)) + c_array(
+            "double", "radau_slopes", slopes.ravel()
+        )
         files.append("collocation.c")
     return _private(generator.dump()) + text + sources([*files, "maps.c"])
 

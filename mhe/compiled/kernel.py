@@ -121,7 +121,7 @@ class Kernel:
         """Take one sample, unless its arguments or its content need Python's attention."""
         try:
             if type(y) in _SEQUENCES:
-                if len(y) != self._ny:
+                if len(y) != self._ny or (type(y) is np.ndarray and y.dtype.kind == "c"):
                     return DECLINED
             elif self._ny != 1 or type(y) not in _NUMBERS:
                 return DECLINED
@@ -148,6 +148,11 @@ class Kernel:
             self._reference, *pointers, rows.shape[1], ctypes.byref(position), end
         )
         return position.value, outcome
+
+    @property
+    def reached(self) -> float:
+        """The cost at which the latest solve gave up; infinite if it did not, or if that is unknown."""
+        return float(self._struct.reached)
 
     def solve(self) -> int:
         """Solve MHE's window as it stands."""

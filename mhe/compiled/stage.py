@@ -32,34 +32,21 @@ class _Maps(ctypes.Structure):
     )
 
 
-class _Same:
-    """Equations as a key by identity, since CasADi functions compare symbolically."""
-
-    def __init__(self, equations: Equations) -> None:
-        self.equations = equations
-
-    def __hash__(self) -> int:
-        return id(self.equations)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.equations is self.equations
-
-
 @lru_cache(maxsize=32)
-def _source(key: _Same, method: str) -> str | None:
+def _source(equations: Equations, method: str) -> str | None:
     try:
-        maps = maps_source(key.equations, method)
+        maps = maps_source(equations, method)
     except RuntimeError:  # a call, such as a Python callback, that CasADi cannot write as C
         return None
     if "#error" in maps:  # how CasADi marks a rootfinder or an integrator
         return None
-    header = build.defines(NX=key.equations.rhs.size1_in(0)) + build.sources(["vectors.h"])
+    header = build.defines(NX=equations.rhs.size1_in(0)) + build.sources(["vectors.h"])
     return header + maps + build.sources(["batch.c"])
 
 
 def compile_maps(model: Model, method: str, scale: Array, z: Array) -> Compiled | None:
     """The compiled twin of `Interpreted`, or None if it cannot be built."""
-    source = build.has_compiler() and _source(_Same(model._equations), method)
+    source = build.has_compiler() and _source(model._equations, method)
     library = build.load(source) if source else None
     return None if library is None else Compiled(library, model, method, scale, z)
 

@@ -54,7 +54,7 @@ class Filter(Estimator):
         return self._close_row(update.x, update.P, weights=update.weights, trouble=update.trouble)
 
     def _restarted(self, y: Array, u: Array, t: float) -> Update:
-        start = self._restart_belief()
+        start = self._restart_belief((y, u, t))
         self._start_from(start)
         if not _is_finite(update := self._correct(y, u, t)):
             self._start_from(start)

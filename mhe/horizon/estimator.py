@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+import arrival_cost
 from arrival_cost import Belief, Rule
 from arrival_cost.kalman import linearised, predict
 from arrival_cost.roots import Array, root_of
@@ -273,7 +275,7 @@ class MHE(Estimator):
         prediction = self._prediction(self._u, self._clock.now, h)
         if not prediction.is_finite():
             troubles.append("the model gave no finite prediction, so the window started again")
-            prediction, h = self._restart_belief(), 0.0
+            prediction, h = self._restart_belief((y, u, t)), 0.0
             stages.restart(prediction)
         update = self._problem.correction(prediction, y, u, t)
 
@@ -292,16 +294,26 @@ class MHE(Estimator):
         if h == 0:
             return self._problem.prior
         x, P = self._row[self._layout.x], self._row[self._layout.P]
-        latest = Belief.from_root(x.copy(), root_of(P.reshape(len(x), -1)))
+        root, step = root_of(P.reshape(len(x), -1)), self._dynamics.transition(u, t, h)
         mean, Q = nominal(self._Q.at(t), h / self.model.dt)
-        return predict(linearised(latest, self._dynamics.transition(u, t, h)), Q, mean)
+        prediction = predict(linearised(Belief.from_root(x.copy(), root), step), Q, mean)
+        if prediction.is_finite():
+            return prediction
+        return predict(linearised(Belief.from_root(self._inside(x), root), step), Q, mean)
 
     def _slide(self, next_is_solved: bool) -> list[str]:
         """Drop the oldest stage if the window is over-full. Returns any trouble."""
         stages, problem = self._stages, self._problem
         if self._horizon is None or len(stages) <= self._horizon + 1:
             return []
-        prior = arrival_costs.advance(self._rule, problem.prior, problem.departing(next_is_solved))
+        stage = problem.departing(next_is_solved)
+        prior = arrival_costs.advance(self._rule, problem.prior, stage)
+        if prior is not None and not prior.is_finite():
+            stage = replace(stage, filtered=self._inside(stages.x[0]))
+            prior = arrival_costs.advance(arrival_cost.EKF(), problem.prior, stage) or prior
+            prior.warning = (
+                f"the arrival cost {type(self._rule).__name__} was not finite, so a simpler step stood in"
+            )
         if prior is not None and not prior.is_finite():
             warning = (
                 f"the arrival cost {type(self._rule).__name__} was not finite, so it started again from P0"
@@ -325,6 +337,12 @@ class MHE(Estimator):
         full = self._horizon is not None and len(self._stages) == self._horizon + 1
         lasting = full and self._solver_kernel is None
         solution = self._ipopt.solve(self._problem, np.linalg.norm(prediction.root, axis=0), lasting)
+        reached = np.inf if self._solver_kernel is None else self._solver_kernel.reached
+        if reached < np.inf:
+            # The window is near a singular point, where multipliers mean little and Ipopt may wander off.
+            self._stages.costate[:] = self._stages.force[:] = 0.0
+            if solution.P is not None and solution.cost > reached + abs(reached) + 10:
+                solution = Solution(None, solution.iterations, failure="it found only a much poorer minimum")
         return self._ipopt.name, solution._replace(iterations=spent + solution.iterations)
 
     def _conclude(self, attempt: tuple[str, Solution], prediction: Belief, troubles: list[str]) -> Estimate:
@@ -349,6 +367,10 @@ class MHE(Estimator):
         ):
             names = listed(np.array(self.model.states)[left_open])
             troubles.append(f"without an arrival cost this window does not determine {names}")
+        if solution.capped and self.model.algebraics:
+            z = self._dynamics.maps.algebraics(stages.x[-1], stages.u[-1], stages.t[-1])
+            if not np.allclose(z, np.clip(z, *self.model._box(self.model.algebraics)), rtol=1e-6, atol=0):
+                troubles.append("the cap stopped the solver with an algebraic variable outside its bounds")
         return self._close_row(
             stages.x[-1],
             P,

@@ -10,14 +10,13 @@ from arrival_cost import Belief
 from arrival_cost.roots import Array
 
 from ..arguments import listed
+from ..estimator import ASTRAY
 
 if TYPE_CHECKING:
     from .estimator import MHE
 
 # A reading this many standard deviations and scales off is taken for the cause of the failure.
 _GROSS = 100.0
-# An estimate this many scales from x0 is taken for a blow-up.
-_ASTRAY = 1e4
 
 
 def fall_back(estimator: MHE, prediction: Belief) -> tuple[Array, list[str]]:
@@ -32,9 +31,9 @@ def fall_back(estimator: MHE, prediction: Belief) -> tuple[Array, list[str]]:
         update = problem.correction(prediction, y, u, t)
     belief = update.belief if update.belief.is_finite() else prediction
     x = np.clip(belief.mean, *problem.bounds)
-    if not belief.is_finite() or (np.abs(x - estimator._initial.mean) > _ASTRAY * problem.scale).any():
+    if not belief.is_finite() or (np.abs(x - estimator._initial.mean) > ASTRAY * problem.scale).any():
         measures.append("it had gone astray, so the window started again")
-        belief = estimator._restart_belief()
+        belief = estimator._restart_belief((y, u, t))
         x = belief.mean
         stages.restart(belief)
         stages.insert(0, t=t, u=u, y=np.nan)

@@ -19,6 +19,7 @@ from .weighing import Adaptation, Normal, is_reweighted, nominal, revised, touch
 
 # Without an arrival cost, a prior this many scales wide keeps the problem regular.
 DIFFUSE_WIDTH = 1e5
+_SWITCHING_MARGIN = 2.0
 
 
 @dataclass
@@ -135,10 +136,20 @@ class Problem:
         # An interior-point method leaves inactive bounds a trace of force.
         spread = np.maximum(np.linalg.norm(belief.root, axis=0), 1e-6 * self.scale)
         stages.force[np.abs(stages.force) * spread < 1e-6] = 0.0
+        model, (lower, upper) = self.dynamics.model, self.bounds
+        if not (
+            model.algebraics
+            or model._equations.constraints.size1_out(0)
+            or any(law.terms for law in self.R.laws)
+        ):
+            stages.force[np.minimum(stages.x - lower, upper - stages.x) > 1e-3 * spread] = 0.0
         return belief.cov
 
-    def other_starts(self, P: Array) -> Iterator[None]:
-        """Move the solved iterate, in turn, to each start that may lead to a lower minimum. See solve.c."""
+    def other_starts(self, P: Array) -> Iterator[float]:
+        """Move the solved iterate, in turn, to each start that may lead to a lower minimum. See solve.c.
+
+        Yields by how much that minimum must be lower to be taken.
+        """
         stages, (lower, upper), std = self.stages, self.bounds, np.sqrt(P.diagonal())
         at_lower, at_upper = (
             (gap < 1e-6 * self.scale).max(axis=0) for gap in (stages.x - lower, upper - stages.x)
@@ -147,13 +158,13 @@ class Problem:
         if vagueness[i := vagueness.argmax()] > 0.1:
             distance = (0.5 if at_lower[i] else -0.5) * min(std[i], self.scale[i], upper[i] - lower[i])
             stages.x[:], stages.force[:] = np.clip(stages.x + distance * P[i] / P[i, i], lower, upper), 0.0
-            yield
+            yield 0.0
         shares = self.adaptation.shares
         for _, parts, place in self.adaptation if self.adaptation.normalised else ():
             for component, (mean, variance) in enumerate(parts):
                 if abs(mean - shares[place] @ parts[:, 0]) >= 2 * np.sqrt(variance):
                     shares[place] = np.arange(len(parts)) == component
-                    yield
+                    yield _SWITCHING_MARGIN
 
     def withdraw_revised(self) -> None:
         """Withdraw the filtered estimates that were made with weights which the window has since revised."""

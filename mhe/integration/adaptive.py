@@ -10,6 +10,7 @@ import numpy as np
 from arrival_cost.roots import Array
 
 from .calls import Buffered
+from .schemes import inward
 
 if TYPE_CHECKING:
     from ..model.model import Model
@@ -25,7 +26,7 @@ class Flow:
         x, z, u, p, start = equations.variables()
         x_size, z_size = ca.SX.sym("x_size", x.numel()), ca.SX.sym("z_size", z.numel())
         progress, h = ca.SX.sym("progress"), ca.SX.sym("h")
-        arguments = (x * x_size, z * z_size, u, p, start + progress * h)
+        arguments = (x * x_size, z * z_size, u, p, start + inward(progress) * h)
         problem = {
             "t": progress,
             "x": x,
@@ -41,6 +42,8 @@ class Flow:
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
+        if ca.depends_on(problem["ode"], start):
+            options["max_step_size"] = 0.05  # or a short pulse could be stepped over
         if model.algebraics:
             options["calc_ic"] = True
         self._solver = Buffered(

@@ -160,8 +160,8 @@ class Dynamics:
             self._warned = True
             warnings.warn(
                 f"The integrator {tuple(scheme)} is too coarse for this model: near t = {t:g} it is off by "
-                f"{error:.2g} of a state's size in one sample. Give more steps or a smaller dt, or leave "
-                "integrator= out.",
+                f"{error:.2g} of a state's size in one sample. Give a smaller dt or more steps in "
+                "integrator=, and put any switch in time on a sample.",
                 IntegrationWarning,
                 stacklevel=2,
             )

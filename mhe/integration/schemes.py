@@ -56,6 +56,11 @@ def parse_integrator(value: Any, continuous: bool, has_algebraics: bool) -> Inte
     return Integrator("radau" if has_algebraics and method == "auto" else method, steps)
 
 
+def inward(progress: Any) -> Any:
+    """A share of a step, moved a hair from its ends, so that a switch in time at either end stays outside."""
+    return 1e-9 + (1 - 2e-9) * progress
+
+
 @cache
 def radau(points: int) -> tuple[Array, Array]:
     """The Radau IIA nodes, and the matrix that maps the states' rise at the nodes to their slopes."""
@@ -75,11 +80,14 @@ def single_step(equations: Equations, method: str) -> Any:
     if method == "map":
         k, end, residual = z, equations.rhs(x, z, u, p, t), equations.algebraic(x, z, u, p, t)
     elif method == "rk4":
-        k1 = equations.rhs(x, z, u, p, t)
+        k1 = equations.rhs(x, z, u, p, t + inward(0) * h)
         k2 = equations.rhs(x + h / 2 * k1, z, u, p, t + h / 2)
         k3 = equations.rhs(x + h / 2 * k2, z, u, p, t + h / 2)
-        k4 = equations.rhs(x + h * k3, z, u, p, t + h)
+        k4 = equations.rhs(x + h * k3, z, u, p, t + inward(1) * h)
         k, end, residual = ca.SX(0, 1), x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), ca.SX(0, 1)
+        for i, side, bound in equations.walls:
+            crossed = ca.logic_and(side * (x[i] - bound) >= 0, side * (end[i] - bound) < 0)
+            end[i] = ca.if_else(crossed, bound, end[i])
     else:
         nodes, slopes = radau(COLLOCATION_POINTS[method])
         states = [ca.SX.sym("X", x.numel()) for _ in nodes]
@@ -87,7 +95,7 @@ def single_step(equations: Equations, method: str) -> Any:
         residuals = []
         for node, weights, at_x, at_z in zip(nodes, slopes, states, algebraics, strict=True):
             rise = sum(weight * (state - x) for weight, state in zip(weights, states, strict=True))
-            arguments = (at_x, at_z, u, p, t + node * h)
+            arguments = (at_x, at_z, u, p, t + inward(node) * h)
             residuals += [rise - h * equations.rhs(*arguments), equations.algebraic(*arguments)]
         k = ca.vertcat(*(part for pair in zip(states, algebraics, strict=True) for part in pair))
         end, residual = states[-1], ca.vertcat(*residuals)

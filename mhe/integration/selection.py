@@ -96,6 +96,9 @@ class Selector:
         return self._adaptive(x, z, u, self._model._parameter_values(), t, h, self._scale)
 
     def _fastest_rate(self, x: Array, u: Array, t: float) -> float:
+        x = x.copy()
+        for i, side, bound in self._model._equations.walls:  # a root's slope there is no stiffness
+            x[i] = bound + side * max(side * (x[i] - bound), 0.01 * self._scale[i])
         jacobian = self._rhs_jacobian(x, self._z, u, self._model._parameter_values(), t)[0]
         if not np.isfinite(jacobian).all():
             return 0.0

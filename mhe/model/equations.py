@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -26,7 +28,19 @@ class Variables(NamedTuple):
         return cls(*(ca.SX.sym(name, size) for name, size in zip(cls._fields, sizes, strict=True)))
 
 
-class Equations(NamedTuple):
+class Wall(NamedTuple):
+    """A bound beyond which a state's own rate is undefined. ``side`` is 1 for a lower bound, -1 for an upper.
+
+    The true solution stops there, as a tank runs empty, so an explicit step that overshoots is stopped too.
+    """
+
+    state: int
+    side: float
+    bound: float
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
     """Functions of ``(x, z, u, p, t)``.
 
     ``rhs`` is the derivative or the next state, ``algebraic`` must be zero, ``constraints`` at most zero.
@@ -36,12 +50,16 @@ class Equations(NamedTuple):
     outputs: Any
     algebraic: Any
     constraints: Any
+    walls: tuple[Wall, ...] = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.rhs, self.outputs, self.algebraic, self.constraints))
 
     @classmethod
-    def of(cls, variables: Variables, *columns: Any) -> Equations:
+    def of(cls, variables: Variables, *columns: Any, walls: Iterable[Wall] = ()) -> Equations:
         """Functions from one column of expressions for each field."""
         functions = []
-        for name, column in zip(cls._fields, columns, strict=True):
+        for name, column in zip(("rhs", "outputs", "algebraic", "constraints"), columns, strict=True):
             function = ca.Function(name, list(variables), [ca.densify(column)], {"allow_free": True})
             if function.has_free():
                 raise ValueError(
@@ -49,7 +67,8 @@ class Equations(NamedTuple):
                     "Take them from x, u and p."
                 )
             functions.append(function)
-        return cls(*functions)
+        rhs, outputs, algebraic, constraints = functions
+        return cls(rhs, outputs, algebraic, constraints, tuple(walls))
 
     def variables(self) -> Variables:
         """Fresh symbols of the right sizes."""
@@ -69,7 +88,7 @@ class Equations(NamedTuple):
 
         variables = self.variables()
         rows = [row for function in self for row in ca.vertsplit(function(*variables))]
-        already, changed = undefined(0, point[0][0]), False
+        already, changed, walls = undefined(0, point[0][0]), False, list(self.walls)
         for bounds, side, hold in ((lower, 1.0, ca.fmax), (upper, -1.0, ca.fmin)):
             for index in np.flatnonzero(np.isfinite(bounds)).tolist():
                 bound, state = bounds[index], variables.x[index]
@@ -80,10 +99,11 @@ class Equations(NamedTuple):
                     undefined(index, bound - 1e-3 * (point[0][index] - bound)) & ~already
                 ):
                     rows[row], changed = ca.substitute(rows[row], state, held), True
+                    walls += [Wall(index, side, float(bound))] if row == index else []
         if not changed:
             return self
         ends = np.cumsum([0, *(function.size1_out(0) for function in self)]).tolist()
-        return Equations.of(variables, *ca.vertsplit(ca.cse(ca.vertcat(*rows)), ends))
+        return Equations.of(variables, *ca.vertsplit(ca.cse(ca.vertcat(*rows)), ends), walls=walls)
 
 
 def interior(lower: Array, upper: Array, typical: Array) -> Array:

@@ -19,7 +19,7 @@ from .casadi_import import casadi_arguments
 from .equations import Equations, Variables, interior
 from .linear import linear_arguments
 from .structure import Structure
-from .tracing import Equation, Symbols, call, column, expressions, scalars
+from .tracing import Equation, Symbols, call, column, expressions, residuals_of, scalars
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -200,14 +200,14 @@ class Model:
 
     def with_unknown(self, *names: str) -> Model:
         """The model with these parameters appended to its states, so that estimators estimate them."""
-        for name in _names(names, "with_unknown"):
+        for name in (names := _listed_names(names, "with_unknown")):
             Names("parameter", tuple(self.parameters)).position(name, "with_unknown")
         known = {name: value for name, value in self.parameters.items() if name not in names}
         return self._extended({name: self.parameters[name] for name in names}, known, {})
 
     def with_bias(self, *names: str) -> Model:
         """The model with a state ``<name>_bias`` that adds to each of these outputs or inputs."""
-        for name in _names(names, "with_bias"):
+        for name in (names := _listed_names(names, "with_bias")):
             Names("signal", self.outputs + self.inputs).position(name, "with_bias")
         biases = {name: f"{name}_bias" for name in names}
         return self._extended(dict.fromkeys(biases.values(), 0.0), self.parameters, biases)
@@ -321,7 +321,7 @@ class Model:
         if shared := set(self.outputs) & set(self.inputs):
             raise ValueError(f"{listed(shared, repr)} is both an input and an output. Rename the output.")
         residuals, limits = (
-            column([]) if function is None else expressions(call(function, name, symbols), name)
+            column([]) if function is None else residuals_of(call(function, name, symbols), name)
             for name, function in (("algebraic", algebraic), ("constraints", constraints))
         )
         _check_index(residuals, variables, self.algebraics, self._parameter_values())
@@ -350,7 +350,8 @@ class Model:
         old = (new.x[:count], new.z, new.u + offsets(self.inputs), parameters, new.t)
         rhs, outputs, *rest = (function(*old) for function in self._equations)
         constant = column([0 if self.continuous else symbol[name] for name in added])
-        model._finish(Equations.of(new, ca.vertcat(rhs, constant), outputs + offsets(self.outputs), *rest))
+        columns = (ca.vertcat(rhs, constant), outputs + offsets(self.outputs), *rest)
+        model._finish(Equations.of(new, *columns, walls=self._equations.walls))
         return model
 
 
@@ -363,6 +364,12 @@ def _names(names: Iterable[str], argument: str) -> tuple[str, ...]:
     if repeated := [name for name, count in Counter(result).items() if count > 1]:
         raise ValueError(f"{argument} has the name {listed(repeated, repr)} twice. Make each name unique.")
     return result
+
+
+def _listed_names(arguments: tuple[Any, ...], method: str) -> tuple[str, ...]:
+    """Names given one by one, or as one list."""
+    as_list = len(arguments) == 1 and isinstance(arguments[0], list | tuple)
+    return _names(arguments[0] if as_list else arguments, method)
 
 
 def _constants(values: Mapping[str, float], argument: str) -> dict[str, float]:

@@ -208,6 +208,21 @@ def expressions(value: Any, role: str, axis: Names | None = None) -> Any:
     return result
 
 
+def residuals_of(value: Any, role: str) -> Any:
+    """The ``algebraic`` or ``constraints`` column, in which ``a == b`` or ``a <= b`` stands for ``a - b``."""
+    wanted, example = ((ca.OP_EQ,), "a == b") if role == "algebraic" else ((ca.OP_LE, ca.OP_LT), "a <= b")
+    logical = (ca.OP_EQ, ca.OP_NE, ca.OP_LE, ca.OP_LT, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
+    rows = ca.vertsplit(expressions(value, role))
+    for position, row in enumerate(rows):
+        if any(map(row.is_op, wanted)):
+            rows[position] = row.dep(0) - row.dep(1)
+        elif any(map(row.is_op, logical)):
+            raise ValueError(
+                f"Entry {position} of {role} is a condition of the wrong kind. Write each as {example}, or as a - b."
+            )
+    return column(rows)
+
+
 def _holds_nan(expression: Any) -> bool:
     function = ca.Function("scan", ca.symvar(expression), [expression])
     return any(

@@ -24,7 +24,7 @@ _OPTIONS = {
     "option_file_name": "",
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
-    "tiny_step_tol": 1e-10,
+    "tiny_step_tol": 1e-7,
     "tol": 1e-9,
     "compl_inf_tol": 1e-10,
     "acceptable_tol": 1e-6,
@@ -87,10 +87,10 @@ class Ipopt:
             best = self._descend(built, problem, spread)
             spent += best.iterations
             kept = (stages.iterate.copy(), shares.copy())
-            for _ in () if best.P is None or self._caps else problem.other_starts(best.P):
+            for margin in () if best.P is None or self._caps else problem.other_starts(best.P):
                 other = self._descend(built, problem, spread)
                 spent += other.iterations
-                if other.cost < best.cost - 1e-6 * (1 + abs(best.cost)):
+                if other.cost < best.cost - margin - 1e-6 * (1 + abs(best.cost)):
                     best, kept = other, (stages.iterate.copy(), shares.copy())
                 stages.iterate[:], shares[:] = kept
         return best._replace(iterations=spent)

@@ -75,26 +75,47 @@ def test_cut_points_stay_inside_with_weights_that_sum_to_one(kappa):
     assert arrival_cost.UKF(kappa=kappa, cut=True).advance(Belief(0.1, 1.0), stage).is_finite()
 
 
-def test_particles_converge_to_the_bounded_posterior():
+def test_particles_converge_to_the_posterior():
     def moment(power):
         return integrate.quad(
-            lambda x: x**power * stats.norm.pdf(x, 0.2) * stats.norm.pdf(0.5, x + 0.1 * x**3), 0, 9
+            lambda x: x**power * stats.norm.pdf(x, 0.2) * stats.norm.pdf(0.5, x + 0.3 * x**3), -9, 9
         )[0]
 
     mean = moment(1) / moment(0)
     expected = np.array([mean, moment(2) / moment(0) - mean**2])
-    stage, errors = scalar_stage(0.5, h=Map(lambda x: x + 0.1 * x**3), lower=0.0), []
+    stage, errors = scalar_stage(0.5, h=Map(lambda x: x + 0.3 * x**3)), []
     for count in (40, 4000):
         beliefs = [arrival_cost.Particle(count, seed).advance(Belief(0.2, 1), stage) for seed in range(4)]
         errors.append(np.mean([np.abs([*belief.mean, *belief.cov[0]] - expected) for belief in beliefs]))
     assert errors[1] < min(0.01, errors[0] / 3)
 
 
+def test_particles_stay_inside_the_bounds_without_wearing_the_belief_away():
+    seen = []
+    inside_only = Map(lambda x: seen.append(x[0]) or x, lambda x: 1.0)
+    belief, stage = (
+        Belief(0.0, 1.0),
+        scalar_stage(f=inside_only, h=inside_only, lower=0.0, filtered=np.zeros(1)),
+    )
+    for _ in range(10):
+        belief = arrival_cost.Particle(50).advance(belief, stage)
+    assert min(seen) == 0
+    assert belief.cov[0, 0] == pytest.approx(1.0)
+
+
 def test_collapsed_particles_are_reported_and_recovered_from():
-    model = mhe.Model.linear(1.0, bounds={"x1": (0, 1e-4)})
-    result = mhe.MHE(model, x0=0, P0=1.0, Q=1e-14, R=1.0, horizon=1, arrival="pf").run(np.zeros(5))
-    assert result.ok.tolist() == [True, True, False, True, True]
+    # Only near zero is this model defined, and until the third sample the belief is far wider.
+    model = mhe.Model(states=["x"], step=lambda x, u, p: [1e-6 * np.arcsin(1e6 * x.x)], outputs=["x"])
+    estimator = mhe.MHE(model, x0=0, P0=1.0, Q=0.0, R=1e-16, horizon=1, arrival="pf")
+    result = estimator.run([np.nan, np.nan, 0.0, 0.0, 0.0, 0.0])
+    assert result.ok.tolist() == [True, True, False, False, True, True]
     assert "collapsed" in result.reason[2]
+
+
+def test_the_tangent_stands_in_where_a_sigma_point_has_no_image():
+    with np.errstate(invalid="ignore"):
+        belief = arrival_cost.UKF().advance(Belief(1.0, 4.0), scalar_stage(f=Map(np.log)))
+    assert (belief.mean[0], belief.cov[0, 0]) == pytest.approx((0.0, 4.0), abs=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -158,5 +158,60 @@ def test_a_tank_that_runs_dry_and_a_guess_outside_the_bounds(solver):
     result = mhe.MHE(model, x0=-1.0, P0=1.0, Q=1e-5, R=1e-4, horizon=5, solver=solver).run(run.y, run.u)
     assert (result.x >= 0).all()
     assert np.abs(result.x - run.x).max() < 0.03
-    # An empty tank is a kink in the model, on which only the compiled solver can settle.
+    # An empty tank is a kink in the model, where Ipopt may fail.
     assert result.ok[-8:].all() if solver == "ipopt" else result.ok.all()
+
+
+def test_conditions_may_be_written_as_comparisons():
+    def model(constraints):
+        return mhe.Model(
+            states=["a"],
+            algebraics=["z"],
+            algebraic=lambda x, u, p: [x.z == 2 * x.a],
+            step=lambda x, u, p: [x.a],
+            outputs=["a"],
+            constraints=constraints,
+        )
+
+    result = mhe.MHE(model(lambda x, u, p: [x.z <= 2, x.a >= -3]), x0=0, P0=1, Q=100, R=0.01).run([5.0, -5.0])
+    assert_allclose(result["z"], [2, -6], atol=1e-7)
+    with pytest.raises(ValueError, match=r"Entry 0 of constraints.*a <= b"):
+        model(lambda x, u, p: [x.a == 1])
+
+
+def test_exact_dynamics_held_by_huge_multipliers():
+    # A decaying rotation stays in the half-plane x2 >= 0 only from a thin wedge of first states.
+    angle, count = np.pi / 24.5, 25
+    A = 0.6 * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    model = mhe.Model.linear(A, bounds={"x2": (0, None)})
+    estimator = mhe.MHE(model, x0=[0, 0], P0=1.0, Q=0.0, R=1.0, horizon=None)
+    result = estimator.run(np.vstack([[2.0, 2.0], np.full((count - 1, 2), np.nan)]))
+    edge = np.array([np.cos(angle / 2), np.sin(angle / 2)])
+    assert set(result.solver) == {"gauss-newton"}
+    assert_allclose(estimator.window.x[0], edge * (edge @ [1, 1]), atol=1e-6)
+
+
+def test_the_smoothing_rule_keeps_a_parameter_while_a_tank_stands_empty():
+    model = mhe.Model(
+        states=["h"],
+        parameters={"k": 0.3},
+        ode=lambda x, u, p: [-p.k * np.sqrt(x.h)],
+        outputs=["h"],
+        bounds={"h": (0, None), "k": (0, None)},
+        dt=0.25,
+    )
+    run = mhe.Plant(model, x0=2.0, R=1e-3).simulate(70, seed=4)
+    tuning = {"x0": [1, 0.1], "P0": [1, 0.1], "Q": [1e-5, 0], "R": 1e-3}
+    result = mhe.MHE(model.with_unknown(["k"]), **tuning, arrival="smoothing").run(run.y)
+    assert result.ok.all()
+    assert np.abs(result["k"][30:] - 0.3).max() < 0.02
+
+
+def test_the_optimum_on_a_kink():
+    # The reading pulls x up until the sensor saturates at 1, and the prior pulls it back.
+    model = mhe.Model(
+        states=["x"], step=lambda x, u, p: [x.x], outputs=lambda x, u, p: [np.minimum(x.x, 1.0)]
+    )
+    estimate = mhe.MHE(model, x0=0.0, P0=1.0, Q=0.0, R=0.5).step(2.0)
+    assert (estimate.solver, estimate.ok) == ("gauss-newton", True)
+    assert estimate["x"] == pytest.approx(1.0, abs=0.05 * estimate.std[0])

@@ -254,3 +254,11 @@ def test_memory_does_not_grow_with_the_steps():
         assert held_after(10_000) - settled < 40_000
     finally:
         tracemalloc.stop()
+
+
+def test_step_takes_a_row_of_a_log():
+    frame = pd.DataFrame({"t": [3.0, 3.5], "y1": [1.0, 2.0], "u1": [0.1, 0.2], "remark": ["a", "b"]})
+    estimator = mhe.MHE(INTEGRATOR, **TUNING)
+    stepped = mhe.Result.of([estimator.step(row) for _, row in frame.iterrows()])
+    assert_array_equal(stepped.t, frame.t)
+    assert_allclose(stepped.x, mhe.EKF(INTEGRATOR, **TUNING).run(frame.y1, frame.u1).x)

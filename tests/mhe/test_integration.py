@@ -161,3 +161,22 @@ def test_other_units_give_the_same_estimates(options, stiff):
     assert_allclose(
         estimates(np.array([1e-9, 1e9, 37.0]), 1e-7, 1e4), estimates(np.ones(3), 1, 1), rtol=1e-6, atol=1e-8
     )
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("integrator", ["auto", "radau"])
+def test_a_switch_in_time_on_a_sample_acts_from_that_sample(integrator, solver):
+    model = mhe.Model(
+        states=["a", "b"],
+        ode=lambda x, u, p: [p.t >= 0.3, p.t > 0.3],
+        outputs=["a"],
+        dt=0.1,
+        integrator=integrator,
+    )
+    result = mhe.MHE(model, x0=[0, 0], P0=1.0, Q=1.0, R=1.0, solver=solver, horizon=1).run([np.nan] * 6)
+    assert_allclose(result.x.T, [[0, 0, 0, 0, 0.1, 0.2]] * 2, atol=1e-9)
+
+
+def test_the_plant_does_not_step_over_a_short_pulse():
+    model = mhe.Model(states=["a"], ode=lambda x, u, p: [(p.t > 1.05) * (p.t < 1.2)], outputs=["a"], dt=1.0)
+    assert mhe.Plant(model, x0=0.0).simulate(4).x[-1] == pytest.approx(0.15, abs=1e-6)

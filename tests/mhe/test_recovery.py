@@ -166,3 +166,18 @@ def test_covariances_stay_semidefinite_over_100_000_steps(arrival, R):
     assert result.std.min() > 0
     assert np.linalg.eigvalsh(result.P / result.std[:, None] / result.std[:, :, None]).min() > -1e-12
     assert_allclose(result.std[-1], mhe.EKF(model, **tuning).run(y).std[-1], rtol=1e-5)
+
+
+def test_a_rate_that_is_undefined_where_two_bounds_meet():
+    model = mhe.Model(
+        states=["S", "K"],
+        step=lambda x, u, p: [x.S * (1 - 0.5 * x.S / (x.K + x.S)), x.K],
+        outputs=["S", "K"],
+        bounds={"S": (0, None), "K": (0, None)},
+    )
+    y = np.repeat([[-1.0, -1.0], [1.0, 1.0]], [3, 6], axis=0)
+    result = mhe.MHE(model, x0=[1, 1], P0=1.0, Q=1.0, R=0.01, horizon=2).run(y)
+    assert_sound(result)
+    assert not any("started again" in reason for reason in result.reason)
+    assert result.ok[-2:].all()
+    assert_allclose(result.x[-1], 1.0, atol=0.02)

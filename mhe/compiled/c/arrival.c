@@ -32,16 +32,24 @@ static int predict_particles(const Kernel *k, Scratch *s, const double *anchor, 
     const Moment at = sample_moment(k, 0), interval = interval_moment(k, 1);
     const int measured = measured_channels(at.y, k->ny, s->seen);
     double *moved = k->space->moved, *weights = k->space->weights, *log_weights = weights + k->particles;
-    double point[NP], offset[NP], *at_anchor = s->innovation;
+    double point[NP], offset[NP], *at_anchor = s->innovation, *At = s->third;
     int alive = 0;
     observe(k, at, anchor, at_anchor, NULL);
     make_triangular(s->root, s->first);
+    clear(s->first, MATRIX);
+    transition(k, interval, anchor, s->next, s->first);
+    transpose(At, s->first);
     EACH(p, k->particles) {
-        int inside = 1;
+        double cut[NP] = {0};
+        int outside = 0;
         copy(point, s->mean, NP);
         add_combination(point, k->normals + (size_t)p * NX, s->root, NX);
-        EACH(i, NX) inside &= (point[i] >= k->lower[i]) & (point[i] <= k->upper[i]);
-        if (!inside) continue;
+        EACH(i, NX) outside |= (point[i] < k->lower[i]) | (point[i] > k->upper[i]);
+        if (outside)
+            EACH(i, NX) {
+                const double inside = clipped(point[i], k->lower[i], k->upper[i]);
+                cut[i] = point[i] - inside, point[i] = inside;
+            }
         EACH_VEC(v) V(offset)[v] = V(point)[v] - CV(anchor)[v];
         observe(k, at, point, s->y, NULL);
         EACH(i, measured) {
@@ -50,7 +58,9 @@ static int predict_particles(const Kernel *k, Scratch *s, const double *anchor, 
             s->behind[i] = at.y[l] - R->mean[l] - at_anchor[l] - dot(s->C + l * NP, offset);
         }
         log_weights[alive] = 0.5 * (mahalanobis(s, R, measured, s->behind) - mahalanobis(s, R, measured, s->ahead));
+        clear(moved + (size_t)alive * NP, NP);
         transition(k, interval, point, moved + (size_t)alive * NP, NULL);
+        if (outside) add_combination(moved + (size_t)alive * NP, cut, At, NX);
         alive += all_finite(moved + (size_t)alive * NP, NX) && all_finite(log_weights + alive, 1);
     }
     if (alive <= NX) return 0;

@@ -57,6 +57,20 @@ static int release(const Kernel *k, int wholesale) {
     return released;
 }
 
+/* Under huge multipliers even so little noise lets the bounds yield. Square roots allow far less of it. */
+static int harden(const Kernel *k) {
+    Workspace *w = k->space;
+    double yielded = 0;
+    EACH(j, COUNT(k))
+        EACH(l, w->stages[j].bounded) {
+            const Row *row = w->stages[j].rows + l;
+            yielded += row->variance * fabs(row->multiplier * new_multiplier(k, j, row->only));
+        }
+    if (w->hardened || !(yielded > 1e-7)) return 0;
+    EACH(i, NX) w->softness[i] = square(1e-12 * k->scale[i]);
+    return w->hardened = w->rooted = 1;
+}
+
 /* Starts from the active set of the previous iteration or sample. Returns 0 if it does not settle. */
 OUTLINE int constrained_step(const Kernel *k, int first) {
     EACH(j, COUNT(k)) clear(k->space->stages[j].feasible, NP);
@@ -66,7 +80,7 @@ OUTLINE int constrained_step(const Kernel *k, int first) {
         substitute(k);
         const int wholesale = round < WHOLESALE_ROUNDS, released = release(k, wholesale);
         if (released && !wholesale) continue;
-        if (activate_violated(k) + released == 0) return 1;
+        if (activate_violated(k) + released == 0 && !harden(k)) return 1;
     }
     return 0;
 }

@@ -6,6 +6,8 @@
 #define LAST_STEP 1e-4
 #define SHORTEST_STEP 1e-4
 #define MOST_ITERATIONS 80
+/* On a kink, this many iterations' Jacobians are averaged. */
+#define AVERAGED 40
 
 /* The maps at the iterate. Returns 0 unless all are finite. */
 OUTLINE int evaluate(const Kernel *k, int with_jacobians) {
@@ -187,6 +189,12 @@ RARE int evaluate_blended(const Kernel *k, double share) {
     return evaluate(k, 0);
 }
 
+/* The merit where the iteration gives up. It tells Python how good Ipopt's answer must be. */
+RARE double note_reached(Kernel *k) {
+    double rounding = 0;
+    return k->reached = objective(k) + fabs(defects(k, &rounding));
+}
+
 INLINE int capped(const Kernel *k, int iterations, double deadline) {
     return (k->max_iterations && iterations >= k->max_iterations) || past(deadline);
 }
@@ -194,29 +202,33 @@ INLINE int capped(const Kernel *k, int iterations, double deadline) {
 /* Only a kink in the model, as from fmin or an empty tank, leaves the line search with no descent. The optimum
    there has a slope between those on either side, which averaging the Jacobians of the iterates finds. The
    result stands if it settles, at a cost no higher than where the search stopped. */
-RARE int settle_on_kink(const Kernel *k, double deadline, int *status, int *iterations) {
-    double rounding = 0;
+RARE int settle_on_kink(Kernel *k, double deadline, int *status, int *iterations) {
     if (!evaluate(k, 1)) return UNSOLVED;
-    const double stalled = objective(k) + fabs(defects(k, &rounding));
-    for (int n = 0; n < 100; n++) {
+    const double stalled = note_reached(k);
+    for (int n = 0; n < 3 * AVERAGED; n++) {
         if (capped(k, *iterations, deadline)) {
             copy(k->iterate, k->space->base, iterate_size(k));
             *status = CAPPED;
             return DONE;
         }
         ++*iterations;
-        move_to(k, k->iterate, n < 20 ? 1 / (2 + 0.25 * n) : 0.7);
-        if (!evaluate_blended(k, n < 20 ? 1. / (n + 2) : 0)) break;
+        move_to(k, k->iterate, n < AVERAGED ? 1 / (2 + 0.25 * n) : 0.7);
+        if (!evaluate_blended(k, n < AVERAGED ? 1. / (n + 2) : 0)) break;
         const double cost = objective(k);
         if (!constrained_step(k, 0)) break;
         step_noises(k);
-        if (step_size(k) < (n < 20 ? 1e-3 : 1e-2)) return cost <= stalled + 0.05 ? DONE : UNSOLVED;
+        if (!(step_size(k) < (n < AVERAGED ? 1e-3 : 1e-2))) continue;
+        /* These multipliers balance the averaged slopes, and would mislead an arrival cost that takes its own. */
+        EACH(j, COUNT(k)) clear(MU(STAGE_OF(k, k->iterate, j)), NP);
+        if (cost <= stalled + 0.05) return DONE;
+        break;
     }
+    copy(k->iterate, k->space->base, iterate_size(k));
     return UNSOLVED;
 }
 
 /* Iterates from a linearised iterate until it converges or reaches the user's cap. */
-OUTLINE int iterate(const Kernel *k, int from_moments, double deadline, int *status, int *iterations) {
+OUTLINE int iterate(Kernel *k, int from_moments, double deadline, int *status, int *iterations) {
     Workspace *w = k->space;
     double cost = objective(k), previous = 0, taken = 0;
     int remembered = 0;
@@ -245,6 +257,9 @@ OUTLINE int iterate(const Kernel *k, int from_moments, double deadline, int *sta
             return DONE;
         }
         if (taken == 0 || (count > 15 && taken < 0.02)) return settle_on_kink(k, deadline, status, iterations);
-        if (count >= MOST_ITERATIONS && *iterations > k->max_iterations) return UNSOLVED;
+        if (count >= MOST_ITERATIONS && *iterations > k->max_iterations) {
+            note_reached(k);
+            return UNSOLVED;
+        }
     }
 }

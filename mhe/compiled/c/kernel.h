@@ -15,7 +15,7 @@ typedef struct CARVED Kernel {
     double *given;
     double *mean, *root;
     int horizon, capacity, max_iterations, particles, heavy_count, share_count;
-    double max_time;
+    double max_time, reached;
     double *normals, *heavy, *adaptive, *shares;
     double *extent, *samples, *iterate;
     int record_count;

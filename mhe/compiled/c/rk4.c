@@ -17,6 +17,7 @@ INLINE void chain_stage(const double *J, const double *seed, const double *start
 static void advance(const Maps *m, const double *x, const double *u, double t, double h, int steps, double *next,
                     double *A) {
     static const double weights[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6}, nodes[5] = {0, .5, .5, 1, 0};
+    static const double times[4] = {1e-9, .5, .5, 1 - 1e-9}; /* so that a switch at either end stays outside */
     double start[NX], point[NX], slope[NX], total[NX], J[SYSTEM_NONZEROS + 1];
     double *sum = m->work, *seeds[2] = {m->work + MATRIX, m->work + 2 * MATRIX};
     h /= steps;
@@ -28,7 +29,7 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
     EACH(step, steps) {
         EACH(i, NX) point[i] = start[i] = total[i];
         EACH(s, 4) {
-            double now = t + (step + nodes[s]) * h, weight = h * weights[s], reach = h * nodes[s + 1];
+            double now = t + (step + times[s]) * h, weight = h * weights[s], reach = h * nodes[s + 1];
             if (A) {
                 system_jacobian(point, NULL, u, m->parameters, now, slope, J);
                 if (s < 3) chain_stage(J, s ? seeds[1 - s % 2] : A, A, weight, reach, s ? sum : A, sum, seeds[s % 2]);
@@ -38,6 +39,13 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
                 total[i] += weight * slope[i];
                 point[i] = start[i] + reach * slope[i];
             }
+        }
+        EACH(wall, WALLS) { /* a state, a side and a bound, at which the step stops */
+            const int i = (int)walls[3 * wall];
+            const double side = walls[3 * wall + 1], bound = walls[3 * wall + 2];
+            if (!(side * (start[i] - bound) >= 0 && side * (total[i] - bound) < 0)) continue;
+            total[i] = bound;
+            if (A) clear(A + i * NP, NP);
         }
     }
     copy(next, total, NX);

@@ -2,6 +2,8 @@
 
 /* Without a prior, each step is still held by one this many scales wide, around the iterate. */
 #define DIFFUSE_WIDTH 1e5
+/* Another component must lower the cost by this much, or weights that the data do not settle would flicker. */
+#define SWITCHING_MARGIN 2.0
 
 OUTLINE void load_noises(const Kernel *k, int stages) {
     EACH(j, stages) {
@@ -25,7 +27,7 @@ OUTLINE void load_prior(const Kernel *k) {
         double variance = w->prior[i * NP + i] + (COUNT(k) > 1 ? w->stages[1].process.variance[i] : 0);
         w->softness[i] = 1e-13 * smaller(variance, square(k->scale[i])) + square(1e-12 * k->scale[i]);
     }
-    w->rooted = DIFFUSE(k);
+    w->rooted = DIFFUSE(k), w->hardened = 0;
 }
 
 /* Makes the noises of plain channels agree with their multipliers, and reads the active set off the bounds'. */
@@ -86,7 +88,7 @@ RARE double set_aside(const Kernel *k) {
 }
 
 /* Solves again from a changed iterate, and keeps the better of the two solutions. */
-RARE void try_again(const Kernel *k, double cost, double deadline, int *iterations) {
+RARE void try_again(Kernel *k, double cost, double deadline, int *iterations) {
     int status;
     start_iterate(k);
     if (evaluate(k, 1) && iterate(k, 0, deadline, &status, iterations) == DONE && status == CONVERGED &&
@@ -97,7 +99,7 @@ RARE void try_again(const Kernel *k, double cost, double deadline, int *iteratio
 
 /* A bias can be put down to the states or to a signed component, and each is a minimum. So each channel is also
    tried with its noise at the mean of each other component. */
-RARE void try_other_components(const Kernel *k, double deadline, int *iterations) {
+RARE void try_other_components(Kernel *k, double deadline, int *iterations) {
     const int sensors = k->adaptive[0] != 0, n = sensors ? k->ny : NX;
     const double *entry = k->adaptive + 2, *shares = k->shares;
     EACH(channel, (int)k->adaptive[1]) {
@@ -119,10 +121,21 @@ RARE void try_other_components(const Kernel *k, double deadline, int *iterations
                     (sensors ? NOISE_V(z) : W(z))[i] =
                         noise->fraction * LAW_MEAN(noise->law)[i] + parts[2 * c] * sqrt(core);
                 }
-                try_again(k, cost, deadline, iterations);
+                try_again(k, cost - SWITCHING_MARGIN, deadline, iterations);
             }
         entry += 2 + 2 * count, shares += count;
     }
+}
+
+/* A model may be undefined right on its bounds, as S / (K + S) is at zero. */
+RARE int evaluate_inside(const Kernel *k) {
+    EACH(j, COUNT(k))
+        EACH(i, NX) {
+            const double margin = 1e-6 * smaller(k->scale[i], k->upper[i] - k->lower[i]);
+            double *x = STAGE_OF(k, k->iterate, j) + i;
+            *x = clipped(*x, k->lower[i] + margin, k->upper[i] - margin);
+        }
+    return evaluate(k, 1);
 }
 
 /* Solves the window from its iterate, and leaves the newest state's covariance in w->covariance. */
@@ -131,8 +144,8 @@ OUTLINE int solve_window(Kernel *k, double deadline, int *status, int *iteration
     load_noises(k, COUNT(k));
     load_prior(k);
     start_iterate(k);
-    *iterations = 0;
-    if (!evaluate(k, 1)) return UNSOLVED;
+    *iterations = 0, k->reached = INFINITY;
+    if (!evaluate(k, 1) && !evaluate_inside(k)) return UNSOLVED;
     if (REWEIGHTED && needs_search(k)) {
         reweight(k, COUNT(k), 1);
         collapse_process_mixtures(k);
@@ -153,5 +166,6 @@ OUTLINE int solve_window(Kernel *k, double deadline, int *status, int *iteration
     }
     if (REWEIGHTED && spare && k->adaptive[1] > 0) try_other_components(k, deadline, iterations);
     if (REWEIGHTED) reweight(k, COUNT(k), 1);
+    k->reached = INFINITY;
     return all_finite(k->space->covariance, MATRIX) ? DONE : UNSOLVED;
 }

@@ -56,7 +56,7 @@ typedef struct CARVED Workspace {
     Scratch scratch;
     Stage *stages;
     /* Whether the stages' P are roots, which the factorisation turns to when a measurement is too sharp. */
-    int rooted;
+    int rooted, hardened;
     int *kept;
     double *prior, *prior_root, *softness, *negated, *covariance;
     double *step, *base, *first_solution, *targets[HISTORY], *steps[HISTORY];
