@@ -201,16 +201,17 @@ def soak():
             print(
                 f"{block * len(y):,} steps: {ok:,} ok, least eigenvalue {least:.2e}, memory {memory:.1f} MB"
             )
-    seconds = {1: [], 10: []}
-    for repeats in (1, 10) * 3:
-        estimator.reset()
+
+    def seconds(log, times):
         start = time.perf_counter()
-        estimator.run(np.tile(y, (repeats, 1)))
-        seconds[repeats].append(time.perf_counter() - start)
-    short, long = (np.median(times) for times in seconds.values())
-    print(
-        f"run: {duration(short)} for {len(y):,} rows, and {long / short:.1f} times that for ten times as many"
-    )
+        for _ in range(times):
+            estimator.reset()
+            estimator.run(log)
+        return (time.perf_counter() - start) / times
+
+    # Ten short runs last as long as the long one, so that both meet the same spells of the machine.
+    ratios = [seconds(np.tile(y[:2000], (10, 1)), 1) / seconds(y[:2000], 10) for _ in range(9)]
+    print(f"run: 20,000 rows take {np.median(ratios):.1f} times as long as 2,000")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,10 @@
 #define STRIDE(n, band) (3 * (band) < (n) ? 3 * (band) : (n))
 #define BANDED_SIZE(n, band) ((size_t)(n) * (STRIDE(n, band) + 1))
 
-/* Entry (i, j) is a[i * stride + j]. Row i is zero right of last[i], and its size is 1 / weight[i]. */
+/* Entry (i, j) is a[i * stride + j]. Row i is zero right of last[i], and its size is 1 / weight[i].
+   Column k of the lower factor is zero from row below[k] on. */
 typedef struct {
-    int n, band, stride, *pivot, *last;
+    int n, band, stride, *pivot, *last, *below;
     double *a, *weight;
 } Banded;
 
@@ -35,12 +36,13 @@ OUTLINE void banded_factor(Banded *b) {
             b->last[p] = b->last[k], b->last[k] = last, b->weight[p] = b->weight[k];
         }
         const int last = b->last[k];
-        top[k] = 1 / top[k];
+        top[k] = 1 / top[k], b->below[k] = k;
         for (int i = k + 1; i < end; i++) {
             double *row = banded_row(b, i);
             if (row[k] == 0) continue;
             double factor = row[k] *= top[k];
             int j = k + 1;
+            b->below[k] = i + 1;
             for (; j + WIDTH <= last + 1; j += WIDTH) *V(row + j) -= factor * *V(top + j);
             for (; j <= last; j++) row[j] -= factor * top[j];
             if (b->last[i] < last) b->last[i] = last;
@@ -52,12 +54,18 @@ OUTLINE void banded_solve(const Banded *b, double *x) {
     EACH(k, b->n) {
         double value = x[b->pivot[k]];
         x[b->pivot[k]] = x[k], x[k] = value;
-        for (int i = k + 1, end = band_end(b, k); i < end; i++) x[i] -= banded_row(b, i)[k] * value;
+        for (int i = k + 1; i < b->below[k]; i++) x[i] -= banded_row(b, i)[k] * value;
     }
     for (int k = b->n - 1; k >= 0; k--) {
         const double *row = banded_row(b, k);
-        double value = x[k];
-        for (int j = b->last[k]; j > k; j--) value -= row[j] * x[j];
+        double value = x[k], lanes[WIDTH];
+        vec sum = {0};
+        int j = b->last[k];
+        /* The newest entries of x come last and singly, so that the rest need not wait for them. */
+        for (; j - WIDTH > k + 2; j -= WIDTH) sum += *CV(row + j + 1 - WIDTH) * *V(x + j + 1 - WIDTH);
+        memcpy(lanes, &sum, sizeof lanes);
+        UNROLL EACH(lane, WIDTH) value -= lanes[lane];
+        for (; j > k; j--) value -= row[j] * x[j];
         x[k] = value * row[k];
     }
 }
@@ -67,7 +75,7 @@ OUTLINE void banded_solve_rows(const Banded *b, double *X) {
     EACH(k, b->n) {
         double *top = X + (size_t)k * NP;
         if (b->pivot[k] != k) exchange(top, X + (size_t)b->pivot[k] * NP, NP);
-        for (int i = k + 1, end = band_end(b, k); i < end; i++)
+        for (int i = k + 1; i < b->below[k]; i++)
             if (banded_row(b, i)[k] != 0) add_scaled(X + (size_t)i * NP, -banded_row(b, i)[k], top);
     }
     for (int k = b->n - 1; k >= 0; k--) {

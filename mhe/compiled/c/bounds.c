@@ -71,11 +71,13 @@ static int harden(const Kernel *k) {
     return w->hardened = w->rooted = 1;
 }
 
-/* Starts from the active set of the previous iteration or sample. Returns 0 if it does not settle. */
-OUTLINE int constrained_step(const Kernel *k, int first) {
+/* Starts from the active set of the previous iteration or sample. Returns 0 if it does not settle.
+   Kept factors only precondition the new residuals, so they leave the optimum where it is. */
+OUTLINE int constrained_step(const Kernel *k, int first, int keep_factors) {
+    EACH(j, COUNT(k)) keep_factors &= !k->space->stages[j].bounded;
     EACH(j, COUNT(k)) clear(k->space->stages[j].feasible, NP);
     EACH(round, 100 + 4 * COUNT(k)) {
-        factor(k, 1, first && !round);
+        if (round || !keep_factors) factor(k, 1, first && !round);
         if (first && !round) set_precisions(k);
         substitute(k);
         const int wholesale = round < WHOLESALE_ROUNDS, released = release(k, wholesale);

@@ -215,7 +215,7 @@ RARE int settle_on_kink(Kernel *k, double deadline, int *status, int *iterations
         move_to(k, k->iterate, n < AVERAGED ? 1 / (2 + 0.25 * n) : 0.7);
         if (!evaluate_blended(k, n < AVERAGED ? 1. / (n + 2) : 0)) break;
         const double cost = objective(k);
-        if (!constrained_step(k, 0)) break;
+        if (!constrained_step(k, 0, 0)) break;
         step_noises(k);
         if (!(step_size(k) < (n < AVERAGED ? 1e-3 : 1e-2))) continue;
         /* These multipliers balance the averaged slopes, and would mislead an arrival cost that takes its own. */
@@ -240,7 +240,8 @@ OUTLINE int iterate(Kernel *k, int from_moments, double deadline, int *status, i
             if (!from_moments) cost = objective(k);
         }
         ++*iterations;
-        if (!constrained_step(k, count == 1)) return UNSOLVED;
+        const int keep_factors = !REWEIGHTED && !w->rooted && taken == 1 && previous < 10 * LAST_STEP;
+        if (!constrained_step(k, count == 1, keep_factors)) return UNSOLVED;
         step_noises(k);
         const double size = step_size(k), rate = taken == 1 ? size / previous : 1;
         if (isnan(size)) return UNSOLVED;

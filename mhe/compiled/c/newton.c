@@ -9,7 +9,7 @@ typedef struct Newton {
     double t, h;
     /* Writes the residual at k, and enters the Jacobian if asked. */
     void (*residual)(struct Newton *, const double *k, double *residual, int with_jacobian);
-    int factored, pivot[MOST_UNKNOWNS], last[MOST_UNKNOWNS];
+    int factored, pivot[MOST_UNKNOWNS], last[MOST_UNKNOWNS], below[MOST_UNKNOWNS];
     Banded lu;
     double k[MOST_UNKNOWNS], scale[MOST_UNKNOWNS], weight[MOST_UNKNOWNS], J[SYSTEM_NONZEROS + 1];
     double *sensitivity;
@@ -17,7 +17,8 @@ typedef struct Newton {
 
 static void newton_open(Newton *s, const Maps *m, const double *u, int n, int band) {
     s->maps = m, s->u = u, s->factored = 0, s->sensitivity = m->work;
-    s->lu = (Banded){n, band, STRIDE(n, band), s->pivot, s->last, m->work + (size_t)MOST_UNKNOWNS * NP, s->weight};
+    s->lu = (Banded){n,        band, STRIDE(n, band), s->pivot, s->last, s->below, m->work + (size_t)MOST_UNKNOWNS * NP,
+                     s->weight};
 }
 
 INLINE void enter(Newton *s, int i, int j, double value) {
