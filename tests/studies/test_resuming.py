@@ -19,6 +19,7 @@ import mhe
 import nmpc
 from mhe_studies import StudyWarning, compare, repeat
 from mhe_studies.fingerprint import fingerprint
+from mhe_studies.store import Store
 
 
 def calls(folder):
@@ -140,3 +141,12 @@ def test_a_folder_that_cannot_be_used_is_refused_before_any_run(tmp_path):
     (tmp_path / "runs/a.jsonl").write_text('{"format": "mhe-toolbox study runs", "version": 2}\n')
     with pytest.raises(ValueError, match="format version 2"):
         repeat(pytest.fail, output=tmp_path)
+
+
+def test_runs_of_format_1_still_open(tmp_path):
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "runs" / "0a.jsonl").write_text(
+        '{"format": "mhe-toolbox study runs", "version": 1}\n'
+        '{"setup": "ab", "seed": 3, "rows": [{"mse": 0.5}]}\n'
+    )
+    assert Store(tmp_path).finished({"ab"}) == {("ab", 3): [{"mse": 0.5}]}
