@@ -13,8 +13,9 @@ from mhe.integration.schemes import Scheme, inner_layout
 from mhe.integration.selection import TOO_COARSE
 
 from .goal import Goal
+from .newton import Newton
 from .shooting import Shooting
-from .solvers import Ipopt, Newton, Solution
+from .solvers import Ipopt, Solution
 from .stage import Stage
 from .survey import Situation, survey
 

@@ -146,6 +146,16 @@ def test_warm_newton_steps_find_the_optimum_that_ipopt_finds():
     assert used.count("newton") > 20
 
 
+def test_a_loop_with_tiny_weights_beside_another_gets_its_own_optimum_from_newton():
+    pair = mhe.Model.linear(np.kron(np.eye(2), A), np.kron(np.eye(2), B))
+    weights = np.r_[Q.diagonal(), 1e-10 * Q.diagonal(), R.diagonal(), 1e-10 * R.diagonal()]
+    named = dict(zip(pair.states + pair.inputs, weights, strict=True))
+    controller = NMPC(pair, horizon=8, setpoints=dict.fromkeys(named, 0.0), weights=named)
+    for x in np.random.default_rng(0).normal(size=(4, 6)):
+        assert_allclose(controller.step(x), -np.kron(np.eye(2), lqr_gain(A, B, 8)) @ x, rtol=0, atol=1e-8)
+    assert controller.plan.solver == "newton"
+
+
 def test_newton_does_not_settle_on_a_maximum():
     # While the target is 0, u = 0 is the minimum. For a target of 1 it is a maximum between two minima.
     model = mhe.Model(states=["x"], inputs=["u"], step=lambda x, u, p: [(u.u - 1e-9) ** 2], outputs=["x"])
