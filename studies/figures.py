@@ -94,7 +94,9 @@ def _against(
     panel: Axes, table: pd.DataFrame, metric: str, by: str, lines: list[Any], against: str, places: list[Any]
 ) -> None:
     numeric = table[against].dtype.kind in "iuf"
-    places = sorted(places) if numeric else places
+    ordered = numeric or against == "horizon"
+    if ordered:
+        places = sorted(places, key=lambda place: np.inf if isinstance(place, str) else place)
     x = np.array(places, dtype=float) if numeric else np.arange(len(places), dtype=float)
     drawn = []
     styles = zip(lines, cycle(plotting.COLOURS), cycle(_MARKERS), cycle(_LINES), strict=False)
@@ -105,12 +107,12 @@ def _against(
         drawn.append(centre)
         if np.isfinite(centre).any():
             panel.errorbar(
-                x if numeric else x + 0.5 * (k - (len(lines) - 1) / 2) / len(lines),
+                x if ordered else x + 0.5 * (k - (len(lines) - 1) / 2) / len(lines),
                 centre,
                 np.nan_to_num([centre - low, high - centre]),
                 label=_shown(line) or None,
                 color=colour,
-                linestyle=dashes if numeric else "",
+                linestyle=dashes if ordered else "",
                 linewidth=1.3,
                 marker=marker,
                 markersize=size,
@@ -121,10 +123,10 @@ def _against(
     if numeric and _wide(x):
         panel.set_xscale("log")
     if not numeric or len(places) <= 10:
-        _name_ticks(panel, x, places)
+        _name_ticks(panel, x, ["full" if ordered and place == "None" else place for place in places])
     if _wide(np.concatenate(drawn)):
         panel.set_yscale("log")
-    panel.margins(x=0.06 if numeric else 0.15)
+    panel.margins(x=0.06 if ordered else 0.15)
 
 
 def _side_by_side(panel: Axes, table: pd.DataFrame, metric: str, by: str, lines: list[Any]) -> None:

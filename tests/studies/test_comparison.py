@@ -182,6 +182,14 @@ def test_the_summary_agrees_with_scipy(swept):
         summary(swept, "mes")
 
 
+def test_full_information_ends_the_line_of_horizons():
+    table = compare(small_case(), {"mhe": mhe.MHE}, sweep={"horizon": [None, 5, 1]}, seeds=2)
+    (panel,) = plot(table, "mse").axes
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["1", "5", "full"]
+    errors = [table["mse"][table["horizon"] == horizon].mean() for horizon in (1, 5, "None")]
+    assert panel.lines[0].get_ydata().tolist() == pytest.approx(errors)
+
+
 def test_the_plot_has_error_and_cost_against_horizon(swept):
     figure = plot(swept)
     assert [panel.get_title() for panel in figure.axes] == ["both.R = 1", "both.R = 4", "", ""]
