@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _DATE_LABEL = re.compile(r"dat(e|um)", re.I)
 class Plan(NamedTuple):
     """One log's columns by signal name, and those of its time: none, one, or a date and a time of day.
 
-    A ``serial`` date is a spreadsheet's count of days.
+    A ``serial`` date is a number: a spreadsheet's count of days, or digits such as 20240131085959.
     """
 
     signals: dict[str, int]
@@ -42,6 +43,29 @@ def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
     for name in options.map:
         signals.position(name, "--map")
     return {name: labels.tidy(options.map.get(name, name)) for name in signals.names}
+
+
+def separate_logs(table: Table, wanted: Sequence[str]) -> list[Table]:
+    """The logs that lie side by side in a table, each with its own time, as a historian exports its tags."""
+    first = table.labels[0] if table.labels else ""
+    repeated = re.compile(rf"{re.escape(first)}(?:[ ._]?\d+)?")
+    starts = [k for k, label in enumerate(table.labels) if repeated.fullmatch(label)]
+    if len(starts) < 2 or not first or labels.match(wanted, [first]):
+        return [table]
+    if not (_usual_stamp(table, 0) or (labels.is_time(first) and labels.split_unit(first)[0] != "T")):
+        return [table]
+    used = {k for found in labels.match(wanted, table.labels).values() for k in found}
+    spans = [range(*pair) for pair in pairwise([*starts, len(table.labels)])]
+    if used & set(starts):
+        return [table]
+    kept = [span for span in spans if (used.intersection(span) if wanted else len(span) > 1)]
+    return [table.between(span.start, span.stop) for span in kept] or [table]
+
+
+def other_dates(table: Table, plan: Plan) -> list[str]:
+    """The labels of unused columns of dates that stand between the time and some signal."""
+    between = range(max(plan.time) + 1, max(plan.signals.values())) if plan.dated else ()
+    return [table.labels[k] for k in between if (stamp := _usual_stamp(table, k)) and stamp.day]
 
 
 def plan_columns(tables: Sequence[Table], model: Model | None, options: Options) -> list[Plan]:
@@ -132,7 +156,7 @@ def _time_columns(
 
 
 def _is_serial(table: Table, column: int, model: Model | None) -> bool:
-    """Whether numbers are dates that lost their format in a spreadsheet: days, from 1982 to 2100."""
+    """Whether numbers are dates that lost their format: packed digits, or days from 1982 to 2100."""
     label = table.labels[column]
     try:
         days = np.array([float(str(cell).replace(",", ".")) for cell in table.sample(column, 20)])
@@ -140,6 +164,8 @@ def _is_serial(table: Table, column: int, model: Model | None) -> bool:
         return False
     if not len(days) or labels.time_unit(label, table.units.get(column, "")):
         return False
+    if all(map(dates.from_digits, days.tolist())):
+        return bool(days.min() > 1e8 or _DATE_LABEL.match(label))
     if not ((days > 30_000) & (days < 73_050)).all():
         return False
     if model and len(days) > 1 and 0 < np.median(np.diff(days)) < model.dt / 20:

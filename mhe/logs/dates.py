@@ -30,6 +30,7 @@ _STAMP = re.compile(
 _NO_COLONS = re.compile(r"^(\d{8}[T _]|\S+[-./]\d+[ _T](?=\d\d?[.-]))(\d\d?)[.-]?(\d\d)(?:[.-]?(\d\d))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?|((?:19|20)\d\d)(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
+_PACKED = re.compile(r"((?:19|20)\d{6})((?:[01]\d|2[0-3])(?:[0-5]\d){1,2})?")
 _DURATION = re.compile(r"(\d+) days?")
 
 
@@ -92,8 +93,12 @@ def parse(text: str) -> Stamp | None:
         return day and Stamp(day, None, None)
     day_text, clock_text, half, zone, offset_text, year = match.groups()
     day, clock = _day(day_text + (year or "")) if day_text else None, _clock(clock_text, half)
-    if (day_text and day is None) or clock is None or (zone and zone not in _ZONES):
+    if (day_text and day is None) or clock is None:
         return None
+    if zone and zone not in _ZONES:
+        if not (day and zone.endswith("T")):
+            return None
+        zone = None  # such as IST, which stands for three zones: it counts as local time
     if day and clock > DAY and "day" not in day_text:
         return None
     return Stamp(day, clock, _offset(offset_text) if offset_text else _ZONES[zone] * HOUR if zone else None)
@@ -120,10 +125,16 @@ def _offset(text: str) -> int:
     return (int(hours) * 60 + int(minutes)) * 60 * SECOND * (-1 if text[0] == "-" else 1)
 
 
+def from_digits(number: float) -> Stamp | None:
+    """A date packed as 20240131, 202401310859 or 20240131085959."""
+    match = _PACKED.fullmatch(f"{number:.0f}") if number % 1 == 0 else None
+    return match and parse(f"{match[1]}T{match[2] or '0000'}")
+
+
 def from_serial(days: float) -> Stamp | None:
-    """A spreadsheet's count of days since 30 December 1899, to the millisecond."""
+    """A spreadsheet's count of days since 30 December 1899, to the millisecond, or else packed digits."""
     if not 0 <= days < 1e6:
-        return None
+        return from_digits(days)
     day, clock = divmod(round((days - 25569) * DAY / 1000) * 1000, DAY)
     return Stamp(Day(day, day), clock, None)
 

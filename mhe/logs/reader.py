@@ -14,7 +14,7 @@ from arrival_cost.roots import Array
 
 from ..arguments import listed
 from ..model.model import Model
-from .columns import plan_columns, wanted_labels
+from .columns import plan_columns, separate_logs, wanted_labels
 from .files import File, Progress, read_table
 from .options import Options
 from .source import Rows, Source
@@ -123,6 +123,9 @@ class LogReader:
         if not paths:
             raise ValueError("There is no log to read. Give at least one file.")
         tables = [read_table(path, self._wanted, self._options, progress) for path in paths]
+        tables = [
+            log for table in tables for log in separate_logs(table, self._wanted if self._model else ())
+        ]
         self._plan(tables)
         parts = [source.read(table, whole=True) for source, table in zip(self._sources, tables, strict=True)]
         for part in parts:
@@ -153,6 +156,11 @@ class LogReader:
             if not len(table.rows):
                 continue
             if not self._sources:
+                if any(log.labels != table.labels for log in separate_logs(table, self._wanted)):
+                    raise ValueError(
+                        f"{name} has several columns {table.labels[0]!r}, and a stream takes only one time "
+                        "for a row. Give it as a file."
+                    )
                 self._plan([table])
             before = deepcopy(vars(self), {id(self._options): self._options})
             try:

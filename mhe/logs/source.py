@@ -12,7 +12,7 @@ from arrival_cost.roots import Array
 
 from . import dates, labels
 from .cells import NumberReader, is_number
-from .columns import Plan
+from .columns import Plan, other_dates
 from .options import Options
 from .table import Cells, Table, is_empty
 
@@ -41,10 +41,16 @@ class Source:
         self.unit = None
         if plan.time and not plan.dated:
             self.unit = labels.time_unit(self.label, table.units.get(plan.time[0], ""))
+            self.unit = self.unit or _unix_unit(self.label, table.sample(plan.time[0], 1))
         # With nothing but outputs in a row, an empty one is a sample that measured nothing.
         measured = {k for name, k in plan.signals.items() if name in outputs}
         self._keeps_empty = not plan.time and len(measured) == len(table.labels)
         self.notes: dict[str, str] = {}
+        if not options.time and (unused := other_dates(table, plan)):
+            self.notes["dates"] = (
+                f"{self.name}: every value takes its time from {self.label!r}, and not from {unused[0]!r}. If "
+                "some have times of their own, save them as another log."
+            )
 
     def read(self, table: Table, *, whole: bool) -> Rows:
         """The samples in a table, which is the ``whole`` log or a part of a stream."""
@@ -126,3 +132,11 @@ class Source:
                     "another column with --time."
                 )
         return stamps
+
+
+def _unix_unit(label: str, first: list[Any]) -> float | None:
+    """The seconds in the unit of a Unix time, from the year 2001 to 2096."""
+    if not (re.search("stamp|epoch|unix", label, re.I) and first and is_number(first[0])):
+        return None
+    digits = re.match(r"[1-3]\d*", f"{first[0]:.0f}" if isinstance(first[0], float) else str(first[0]))
+    return {10: 1.0, 13: 1e-3}.get(len(digits[0])) if digits else None

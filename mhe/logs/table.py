@@ -29,6 +29,14 @@ class Table:
         """Some of the rows."""
         return replace(self, columns=[column[kept] for column in self.columns], rows=self.rows[kept])
 
+    def between(self, first: int, end: int) -> Table:
+        """The columns from ``first`` up to ``end``."""
+        units = {k - first: unit for k, unit in self.units.items() if first <= k < end}
+        notes = [] if first else self.notes
+        return replace(
+            self, labels=self.labels[first:end], columns=self.columns[first:end], units=units, notes=notes
+        )
+
     def place(self, row: int, column: int) -> str:
         """A cell's address, for a message."""
         return f"{self.source}, row {self.rows[row]}, column {self.labels[column]!r}"

@@ -13,6 +13,7 @@ from arrival_cost.roots import Array
 from . import dates
 from .options import SECONDS_IN, Options
 from .source import Rows, Source
+from .table import Cells
 
 # Dates count in seconds unless told, but not if rows would then lie more than this many dt apart.
 _WIDEST_STEP = 10.5
@@ -90,6 +91,8 @@ class TimeAxis:
             raise ValueError(
                 "Some logs' dates have a time zone and others' have none. Give it with --timezone."
             )
+        if parts[0].time[0].day is None:
+            _join_across_midnight(sources, instants)
         aware = bool(sources[0].timekeeper.aware)
         if self.start is None:
             self.start = dates.as_datetime(min(part.min() for part in instants), aware)
@@ -132,6 +135,15 @@ class TimeAxis:
                 "Give the model's time unit: --time-unit s, min, h or d."
             )
         self._unit_checked = len(steps) > 0
+
+
+def _join_across_midnight(sources: Sequence[Source], instants: Sequence[Cells]) -> None:
+    """Move a log of times of day to the next day, if only then it overlaps the longest."""
+    longest = max(instants, key=np.ptp)
+    for source, own in zip(sources, instants, strict=True):
+        if own.max() < longest.min() and own.min() + dates.DAY <= longest.max():
+            own += dates.DAY
+            source.notes["midnight"] = f"{source.name} has no dates, and is taken to begin after midnight."
 
 
 def check_order(source: Source, part: Rows, times: Array, latest: float = -np.inf) -> None:

@@ -100,3 +100,45 @@ def test_logs_at_different_rates_are_merged_by_date_not_by_their_own_zeros(read)
 
 def test_times_that_differ_by_rounding_are_one(read):
     assert_allclose(read(f"t,T,Q\n{0.1 + 0.2},1,3\n", "t,flow\n0.3,2\n"), [[0.3, 1, 2, 3]])
+
+
+@pytest.mark.parametrize("again", ["Time", "Time.1"])
+def test_a_time_column_for_each_tag(read, again):
+    log = read(
+        f"Time,T,{again},flow,Time,unused,Time,Q\n"
+        "2024-02-01 08:00,1,2024-02-01 08:00,2,2024-02-01 07:00,9,2024-02-01 08:00,3\n"
+        "2024-02-01 08:01,5,2024-02-01 08:05,6,,,2024-02-01 08:07,4\n"
+        "2024-02-01 08:02,7,,,,,,\n",
+        time_unit="min",
+    )
+    nan = np.nan
+    assert_array_equal(log, [[0, 1, 2, 3], [1, 5, nan, 3], [2, 7, nan, 3], [5, nan, 6, 3], [7, nan, nan, 4]])
+
+
+def test_an_unused_column_of_dates_before_a_signal_is_noted(read):
+    log = read("Time,T,Q,Sampled,flow\n2024-02-01 08:00,1,2,2024-02-01 07:00,3\n")
+    assert "not from 'Sampled'" in log.attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "unit", "expected"),
+    [
+        ("timestamp", [20240131085959, 20240131090000, 20240201090000], "s", [0, 1, 86401]),
+        ("time", [202401310859, 202401310900], "min", [0, 1]),
+        ("date", [20240130, 20240131, 20240205], "d", [0, 1, 6]),
+        ("time", [20240130, 20240131, 20240205], "s", [0, 1, 75]),
+        ("timestamp", [1700000040, 1700000100], "min", [0, 1]),
+        ("timestamp", [1700000040000, 1700000100000], "min", [0, 1]),
+        ("when", ["2024-02-01 08:00 IST", "2024-02-01 08:01 IST"], "min", [0, 1]),
+    ],
+)
+def test_packed_dates_unix_time_and_unknown_zones(read, header, times, unit, expected):
+    t = read(log_of(times, header), time_unit=unit)["t"]
+    assert_allclose(t - t[0], expected)
+
+
+def test_times_of_day_in_two_logs_meet_across_midnight(read):
+    log = read(
+        "time,T,Q\n23:58,1,3\n23:59,1,3\n00:00,1,3\n00:01,1,3\n", "time,flow\n00:01,2\n", time_unit="min"
+    )
+    assert_array_equal(log[["t", "flow"]], [[0, np.nan], [1, np.nan], [2, np.nan], [3, 2]])
