@@ -17,7 +17,7 @@ from pyomo.dae import DerivativeVar
 
 from .pyomo_expressions import Untranslatable, is_look_up, looked_up, relation, translate
 from .pyomo_series import Catalogue, Series
-from .pyomo_time import AnyTime, PointTime, only_indexes
+from .pyomo_time import SLIVER, AnyTime, PointTime, depends_on_time, only_indexes
 
 Reading = dict[str, Any]
 Rule = Callable[[Any], Any]
@@ -25,8 +25,6 @@ Read = Callable[[Any, Callable[[Any], Any]], Reading]
 
 # In place of a time point: members at whichever point stand for their whole series.
 WHENEVER = object()
-# A rule that skips no more than this share of the time, as `if t < 1e-9` does, skips the first point.
-_SLIVER = 1e-6
 
 
 class _OtherTime(Untranslatable):
@@ -177,6 +175,11 @@ class Reader:
             return self._general(rule, read, compared or {self._last: None})
         if read is relation and list(members) == [self._first]:
             return {}
+        if rule and depends_on_time(rule, self._first, self._last):
+            raise Untranslatable(
+                "has a rule that depends on the time, but no longer gives what the model holds. Take the "
+                "model from the rule's first argument, and bind loop variables as default arguments."
+            )
         return self._common([read(node, partial(self._leaf, time)) for time, node in compared.items()])
 
     def _general(self, rule: Rule, read: Read, members: dict[float, Any]) -> Reading:
@@ -241,7 +244,7 @@ class Reader:
             if not start < switch < end or switch == self._last:
                 continue
             early, late = (self._piecewise(rule, read, point, s) for s in ((start, switch), (switch, end)))
-            if not early and switch - self._first < _SLIVER * (self._last - self._first):
+            if not early and switch - self._first < SLIVER * (self._last - self._first):
                 return late
             if ("zero" in early) != ("zero" in late):
                 raise Untranslatable(

@@ -10,6 +10,9 @@ import pyomo.environ as pyo
 from pyomo.core.expr.relational_expr import InequalityExpression
 from pyomo.core.expr.template_expr import IndexTemplate
 
+# A rule that skips no more than this share of the time, as `if t < 1e-9` does, skips the first point.
+SLIVER = 1e-6
+
 
 class AnyTime(IndexTemplate):  # type: ignore[misc]
     """The time as a symbol. It equals no particular point, so a rule's cases for the ends are passed over.
@@ -94,3 +97,17 @@ def only_indexes(rule: Callable[[Any], Any], time: float) -> bool:
     except Exception:
         return False
     return True
+
+
+def depends_on_time(rule: Callable[[Any], Any], first: float, last: float) -> bool:
+    """Whether ``rule`` switches between ``first`` and ``last``, or does arithmetic on its time."""
+    time = PointTime((first + last) / 2, last)
+    try:
+        nodes = [rule(time)]
+    except Exception:
+        nodes = []
+    while nodes:
+        if (node := nodes.pop()) is time:
+            return True
+        nodes += node if isinstance(node, tuple) else getattr(node, "args", ())
+    return any(first + SLIVER * (last - first) < switch < last for switch, _ in time.switches)

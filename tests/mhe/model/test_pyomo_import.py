@@ -534,3 +534,14 @@ def test_without_pyomo(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyomo.environ", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[pyomo\]"'):
         imported(m)
+
+
+def test_a_pulse_whose_rule_no_longer_belongs_to_the_model_is_refused():
+    m, steady = decay(None), decay(None)
+    m.rate = pyo.Constraint(m.t, rule=lambda _, t: m.dx[t] == m.u[t] + (1 if 2 <= t < 4 else 0))
+    assert slope(imported(m), t=3.0) == 4
+    with pytest.raises(ValueError, match=r"'rate' has a rule that depends on the time.*first argument"):
+        imported(m.clone())
+    skip = pyo.Constraint.Skip
+    steady.rate = pyo.Constraint(steady.t, rule=lambda _, t: steady.dx[t] == steady.u[t] if t > 0 else skip)
+    assert slope(imported(steady.clone())) == 3
