@@ -177,14 +177,17 @@ def _hidden_along(tangents: Tangents, path: Path, linearised: tuple[Array, Array
 def _hidden_in_samples(tangents: Tangents, path: Path, linearised: tuple[Array, Array, Array]) -> Hidden:
     states, transitions, outputs = linearised
     matrix = _sensitivities(transitions, outputs, tangents.scale)
-    size = np.abs(matrix)
+    size, noise = np.abs(matrix), np.zeros(matrix.shape, dtype=bool)
     for seed in range(2):
         rng = np.random.default_rng(seed)
         _, *moved = tangents.along(_nudged(tangents.model, path._replace(x=states), seed))
         # The same error at every sample, since that is the kind that adds up.
         F, H = (part * (1 + _NUDGE * rng.standard_normal(part.shape[1:])) for part in moved)
-        size = size + np.abs(_sensitivities(F, H, tangents.scale) - matrix) / _NUDGE
-    return hidden(np.vstack(list(matrix)), 10 * ROUNDING * np.vstack(list(size)))
+        change = np.abs(_sensitivities(F, H, tangents.scale) - matrix)
+        size, noise = size + change / _NUDGE, noise | (change > 1e-3 * np.abs(matrix))
+    # An entry that so small a nudge upsets is what cancellation left over, and all of it is error.
+    error = 10 * (ROUNDING * size + noise * np.abs(matrix))
+    return hidden(np.vstack(list(matrix)), np.vstack(list(error)))
 
 
 def _nudged(model: Model, path: Path, seed: int) -> Path:

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # The numbers that one pass over part of a record may hold in an array.
 _BATCH = 2_000_000
+# Statistics this close, relatively, differ by rounding.
+_TIE = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +34,8 @@ class Detection:
         t: The time.
         statistic: Twice the log of its likelihood over that of no fault; NaN if nothing could be tested.
         threshold: What that must exceed for an alarm.
-        fault: Its name. Names that were given as one fault are joined by ``+``.
+        fault: Its name. Names that were given as one fault are joined by ``+``. Of faults that fit
+            equally well, as all do after one reading of one sensor, it is the first listed.
         onset: When it began. A fault that acts through the dynamics shows one sample later.
         size: By name, the step; NaN for names outside the fault, and for those that the data leave open.
         size_std: By name, its standard deviation if the onset is right.
@@ -236,7 +239,7 @@ class GLRDetector:
                 rows[:, 0], rows[:, 1], rows[:, 2] = statistic, thresholds[rank], index
                 rows[:, 3] = (samples.before if late else samples.t)[begun]
                 rows[:, 4:][:, group], rows[:, 4 + count :][:, group] = size, std
-                wins = np.flatnonzero((rank > 0) & (excess > margin[now]))
+                wins = np.flatnonzero((rank > 0) & (excess > margin[now] + _TIE * statistic))
                 wins = wins[np.argsort(excess[wins])]  # Of several for one sample, the last written stands.
                 best[now[wins]], margin[now[wins]] = rows[wins], excess[wins]
         return best[total - wanted :]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,8 @@ _WEAK = 1e-9
 _LARGEST_STACK, _LONGEST_USUAL = 3000, 50
 # How far an interval may differ from dt, as a share of it.
 _JITTER = 0.1
+# In standard deviations. A wild reading counts as no more, or the average would take long to forget it.
+_LARGEST_RESIDUAL = 1e4
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +50,8 @@ class Isolation:
     statistic: Any
     indices: dict[str, Any]
     fault: Any
+    _freedom: int
+    _false_alarm: float
 
     @property
     def alarm(self) -> Any:
@@ -56,14 +60,20 @@ class Isolation:
 
     @property
     def verdict(self) -> str | None:
-        """The one fault that best explains all the alarms; None if there was none."""
+        """The one fault that best explains all the alarms; None if they are as few and weak as false ones."""
         if not (alarm := np.atleast_1d(self.alarm)).any():
+            return None
+        rate = self._false_alarm
+        by_chance = chdtri(self._freedom, rate / len(alarm)) / chdtri(self._freedom, rate)
+        if np.nanmax(self.statistic) < by_chance and alarm.mean() < 10 * rate:
             return None
         return min(self.indices, key=lambda name: np.atleast_1d(self.indices[name])[alarm].sum())
 
     def __getitem__(self, key: Any) -> Isolation:
         indices = {name: index[key] for name, index in self.indices.items()}
-        return Isolation(self.t[key], self.statistic[key], indices, self.fault[key])
+        return replace(
+            self, t=self.t[key], statistic=self.statistic[key], indices=indices, fault=self.fault[key]
+        )
 
     def plot(self) -> Figure:
         """The residual and each fault's index. The faulty one's stays under the limit."""
@@ -117,11 +127,11 @@ class Isolator:
         if not isinstance(memory, Real) or not 0 <= float(memory) < 1:
             raise ValueError(f"memory must be at least 0 and under 1, such as 0.9, not {memory!r}.")
         self._memory: float = float(memory)
-        rate = probability(false_alarm, "false_alarm")
+        self._false_alarm: float = probability(false_alarm, "false_alarm")
         self._parity: _Parity = _Parity(model, x, u, Q, R, self.faults, window)
         self.window: int = self._parity.window
         cov = _averaged_cov(self._parity.noise, self._memory)
-        self._tests: list[Array] = _tests(self._parity.moved, cov, rate)
+        self._tests: list[Array] = _tests(self._parity.moved, cov, self._false_alarm)
         self.reset()
 
     def reset(self) -> None:
@@ -166,7 +176,8 @@ class Isolator:
             self._rows, self._u = rows[len(rows) - self.window :].copy(), us[-1]
             self._clock.move(times[-1], True)
         blamed = np.where(ratios[0] > 1, np.array(self.faults, dtype=object)[ratios[1:].argmin(axis=0)], "")
-        return Isolation(times, ratios[0], dict(zip(self.faults, ratios[1:], strict=True)), blamed)
+        indices = dict(zip(self.faults, ratios[1:], strict=True))
+        return Isolation(times, ratios[0], indices, blamed, len(self._average), self._false_alarm)
 
     def __repr__(self) -> str:
         return f"Isolator({listed(self.faults)}; window={self.window}, memory={self._memory:g})"
@@ -176,6 +187,7 @@ class Isolator:
         residuals = np.zeros((len(full), len(self._average)))
         if full.any():
             residuals[full] = self._parity.residuals(windows[full])
+        residuals /= np.maximum(np.abs(residuals).max(axis=1, keepdims=True) / _LARGEST_RESIDUAL, 1.0)
         averages = _fading(self._memory, (1 - self._memory) * residuals, self._average)
         # Successive residuals partly cancel. Each start or end of a run of them breaks that for a while.
         edges = np.diff(full, prepend=self._was_full)

@@ -111,3 +111,11 @@ def test_sensor_sets_are_ranked_by_the_riccati_solution():
     assert mhe.rank_sensors(model, np.ones(3), targets=["x2"], **tuning).sensors[0] == ("b",)
     with pytest.raises(ValueError, match="sets names 'd'"):
         mhe.rank_sensors(model, np.ones(3), sets=[["a", "d"]], **tuning)
+
+
+@pytest.mark.parametrize("x", [[5, 7], [1.3, 0.7], [200, 3], [0.11, 19]])
+def test_a_state_that_cancels_is_not_observable(x):
+    model = mhe.Model(
+        states=["n", "V"], ode=lambda x, u, p: [-0.3 * (x.n / x.V) * x.V, 0], outputs=["n"], dt=1.0
+    )
+    assert mhe.observability(model, x, t=np.arange(20.0)).rank == 1

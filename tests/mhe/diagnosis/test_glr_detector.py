@@ -99,3 +99,14 @@ def test_imm_follows_the_furnace_through_its_faults():
     errors = [np.sqrt(np.mean((each["length1"] - record["length1"])[during] ** 2)) for each in results]
     assert errors == pytest.approx([0.020, 0.317], rel=0.15)
     assert ((results[0].weights["fault"] > 0.5) == during).mean() > 0.99
+
+
+def test_of_faults_that_fit_equally_the_first_listed_is_named():
+    model = mhe.Model.linear(0.9, 0.3)
+    for seed in range(10):
+        y = mhe.Plant(model, x0=0, Q=1e-3, R=0.01).simulate(30, seed=seed).y
+        y[-1] += 3
+        estimator = mhe.KF(model, x0=0, P0=1, Q=1e-3, R=0.01)
+        result = estimator.run(y)
+        for faults in (["y1", "u1"], ["u1", "y1"]):
+            assert GLRDetector(estimator, faults, window=1).run(result).fault[-1] == faults[0]

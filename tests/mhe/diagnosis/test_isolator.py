@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import mhe
 import mhe_models
@@ -77,3 +78,16 @@ def test_what_cannot_be_isolated_is_named(tanks):
     isolator.reset()
     with pytest.warns(UserWarning, match="y3 has gaps"):
         assert isolator.run(record.y[:99] * [1, 1, np.nan], record.u[:99]).verdict is None
+
+
+def test_false_alarms_give_no_verdict_and_a_wild_reading_is_soon_forgotten(tanks):
+    _, isolator, record = tanks
+    isolator.reset()
+    sound = isolator.run(record.y, record.u)
+    assert sound.alarm.any() and sound.verdict is None
+    y = record.y[:600].copy()
+    y[100, 1] = 1e30
+    isolator.reset()
+    wild = isolator.run(y, record.u[:600])
+    assert wild.verdict == isolator.model.outputs[1]
+    assert_allclose(wild.statistic[350:], sound.statistic[350:600], rtol=1e-3)
