@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .faults import Fault, FaultSchedule
 from .integration.adaptive import Flow
 from .integration.dynamics import state_scales
 from .integration.interpreted import Interpreted
+from .integration.selection import relative_error
 from .model.model import Model
 from .noise.joint import Joint, NoiseLike, Timeline
 from .noise.laws import Seed
@@ -114,7 +116,7 @@ class Plant:
         self._Q = Timeline.of(Q, model._axis("state"), "Q", model.dt, model.unknowns)
         self._R = Timeline.of(R, model._axis("output"), "R", model.dt)
         self._faults = FaultSchedule(faults, model)
-        self._z = model._typical(model.algebraics)
+        self._z, self._z_bounds = model._typical(model.algebraics), model._box(model.algebraics)
         # Small, since the integrator also weighs each error by the variable's present value.
         sizes = state_scales(model, self.x0, np.sqrt(self._Q.at(0.0).nominal[1].diagonal()))
         self._scale = np.concatenate([sizes, np.where(self._z == 0, 1.0, np.abs(self._z))])
@@ -234,7 +236,10 @@ class Plant:
         if self._flow is None:
             end = self._maps.advance(self.x[None], self._applied, t, dt, 1)[0]
         else:
-            end = self._flow(self.x, self._z, self._applied, self._p, t, dt, self._scale)
+            both = self._flow.both(self.x, self._z, self._applied, self._p, t, dt, self._scale)
+            end, z = both[: len(self.x)], both[len(self.x) :]
+            if len(z) and not self._is_on_branch(end, z, t + dt):
+                end = self._by_collocation(t, dt)
         if not np.isfinite(end).all():
             raise ArithmeticError(
                 f"The plant has no finite solution after t = {t:g}, from x = {self.x} and u = {self._u}. "
@@ -243,6 +248,30 @@ class Plant:
         self.x = np.minimum(np.maximum(end + self._w(t), self._lower), self._upper)
         self._count += 1
         return np.array(self.x)
+
+    def _is_on_branch(self, x: Array, z: Array, t: float) -> bool:
+        """False if IDAS failed, or followed a root out of its bounds while another stayed inside."""
+        lower, upper = self._z_bounds
+        if not np.isfinite(z).all():
+            return False
+        if ((lower <= z) & (z <= upper)).all():
+            return True
+        preferred = self._maps.algebraics(x, self._applied, t)
+        return not ((lower < preferred) & (preferred < upper)).all()
+
+    @cached_property
+    def _collocation(self) -> Interpreted:
+        return Interpreted(self.model, "radau", self._scale, self._z)
+
+    def _by_collocation(self, t: float, dt: float) -> Array:
+        """The next state by ever finer Radau steps, which pass a singular point such as a flow's reversal."""
+        maps, end, error = self._collocation, np.full_like(self.x, np.nan), np.inf
+        maps._p = self._p
+        for steps in (4, 16, 64, 256):
+            coarse, end = end, maps.advance(self.x[None], self._applied, t, dt, steps)[0]
+            if (error := relative_error(self.x, coarse, end, self._scale[: len(end)])) < 1e-7:
+                break
+        return end if error < 1e-4 else np.full_like(end, np.nan)
 
     def _hold(self, u: Vector | None) -> None:
         if u is not None:

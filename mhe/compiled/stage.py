@@ -11,6 +11,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 
+from ..integration.calls import quietly
 from ..integration.interpreted import Interpreted
 from ..model.equations import Equations
 from . import build
@@ -28,14 +29,26 @@ def padded(nx: int) -> int:
 
 class _Maps(ctypes.Structure):
     _fields_ = tuple(
-        (name, c_void_p) for name in ("parameters", "scale", "z", "work", "advance", "measure", "algebraics")
+        (name, c_void_p)
+        for name in (
+            "parameters",
+            "scale",
+            "z",
+            "z_lower",
+            "z_upper",
+            "work",
+            "advance",
+            "measure",
+            "algebraics",
+        )
     )
 
 
 @lru_cache(maxsize=32)
 def _source(equations: Equations, method: str) -> str | None:
     try:
-        maps = maps_source(equations, method)
+        with quietly():
+            maps = maps_source(equations, method)
     except RuntimeError:  # a call, such as a Python callback, that CasADi cannot write as C
         return None
     if "#error" in maps:  # how CasADi marks a rootfinder or an integrator
@@ -70,6 +83,7 @@ class Compiled:
         library.maps_algebraics.argtypes = [c_void_p, c_void_p, c_void_p, c_double, c_void_p]
         work = np.zeros(library.maps_open(self.address))
         self.arrays = {"parameters": model._parameter_values(), "scale": scale, "z": z, "work": work}
+        self.arrays["z_lower"], self.arrays["z_upper"] = map(np.array, model._box(model.algebraics))
         for name, array in self.arrays.items():
             setattr(self._struct, name, array.ctypes.data)
         self._nu = len(model.inputs)

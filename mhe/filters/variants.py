@@ -8,7 +8,7 @@ import numpy as np
 from arrival_cost.roots import Array
 
 from ..integration.dynamics import Dynamics
-from ..integration.interpreted import ImplicitMap
+from ..integration.newton import ImplicitMap
 
 VARIANTS = ("finite-difference", "lyapunov", "exponential", "first-order", "euler")
 
@@ -32,7 +32,7 @@ class Variant:
         equations = model._equations
         variables = equations.variables()
         values = [equations.rhs(*variables), equations.algebraic(*variables)]
-        self._rate = ImplicitMap(ca.Function("rate", list(variables), values))
+        self._rate = ImplicitMap(ca.Function("rate", list(variables), values), model._box(model.algebraics))
 
     def __call__(self, x: Array, u: Array, t: float, h: float, Q: Array) -> tuple[Array, Array, Array]:
         """The state at ``t + h``, the matrix that moves the covariance, and the noise to add to that."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 
-from .calls import Buffered
+from .calls import Buffered, quietly
 from .schemes import inward
 
 if TYPE_CHECKING:
@@ -52,14 +52,18 @@ class Flow:
 
     def __call__(self, x: Array, z: Array, u: Array, p: Array, t: float, h: float, scale: Array) -> Array:
         """The state after ``h``, from a consistent ``(x, z)`` whose sizes are ``scale``. NaN on failure."""
-        start = np.concatenate([x, z])
+        return self.both(x, z, u, p, t, h, scale)[: len(x)]
+
+    def both(self, x: Array, z: Array, u: Array, p: Array, t: float, h: float, scale: Array) -> Array:
+        """The same, followed by the algebraic variables."""
+        start, nx = np.concatenate([x, z]), len(x)
         size = np.maximum(np.abs(start), scale)
         if not np.isfinite(start).all():
-            return np.full_like(x, np.nan)
-        nx = len(x)
-        unused = [0.0] * (self._solver.function.n_in() - 3)
+            return np.full_like(start, np.nan)
+        data, unused = np.concatenate([u, p, [t, h], size]), [0.0] * (self._solver.function.n_in() - 3)
         try:
-            end = self._solver(x / size[:nx], z / size[nx:], np.concatenate([u, p, [t, h], size]), *unused)[0]
+            with quietly():
+                ends = self._solver(x / size[:nx], z / size[nx:], data, *unused)
         except RuntimeError:
-            return np.full_like(x, np.nan)
-        return np.asarray(end * size[:nx])
+            return np.full_like(start, np.nan)
+        return np.asarray(np.concatenate(ends[:2]) * size)

@@ -120,6 +120,14 @@ class Dynamics:
             self.z[:] = z
         return z
 
+    def admits(self, x: Array, u: Array, t: float) -> bool:
+        """Whether the algebraic variables at this point are within their bounds, to a solver's tolerance."""
+        if not len(self.z):
+            return True
+        z = self.maps.algebraics(x, u, t)
+        excess = np.abs(z - np.clip(z, *self.model._box(self.model.algebraics)))
+        return bool((excess <= 1e-6 * np.maximum(np.abs(z), self.scale[len(x) :])).all())
+
     def use(self, scheme: Scheme) -> None:
         """Switch to a scheme."""
         if scheme.method != self._method:

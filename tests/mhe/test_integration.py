@@ -180,3 +180,71 @@ def test_a_switch_in_time_on_a_sample_acts_from_that_sample(integrator, solver):
 def test_the_plant_does_not_step_over_a_short_pulse():
     model = mhe.Model(states=["a"], ode=lambda x, u, p: [(p.t > 1.05) * (p.t < 1.2)], outputs=["a"], dt=1.0)
     assert mhe.Plant(model, x0=0.0).simulate(4).x[-1] == pytest.approx(0.15, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(("bounds", "guess", "root"), [((0, None), 1, 6), ((None, 4), 3, -1), ((0, 9), 1, 6)])
+def test_bounds_choose_the_root(bounds, guess, root, solver):
+    model = mhe.Model(
+        states=["x"],
+        algebraics={"z": guess},
+        ode=lambda x, u, p: [0 * x.x],
+        algebraic=lambda x, u, p: [x.z**2 - 5 * x.z - x.x],
+        outputs=["z"],
+        bounds={"z": bounds},
+        dt=1.0,
+    )
+    assert_allclose(mhe.Plant(model, x0=6).simulate(2)["z"], root)
+    result = mhe.MHE(model, x0=6, P0=1, Q=1e-3, R=0.01, solver=solver).run([root] * 3)
+    assert_allclose(result["z"], root)
+
+
+@pytest.mark.parametrize("kind", [mhe.EKF, mhe.MHE])
+@pytest.mark.parametrize(
+    "balance",
+    [lambda x, u, p: [x.H + x.b - x.a - 1e-14 / x.H], lambda x, u, p: [x.H * (x.H + x.b - x.a) - 1e-14]],
+)
+def test_a_titration_keeps_to_the_positive_root_over_nine_decades(balance, kind, capfd):
+    def rates(x, u, p):
+        return [0.1 * (0.01 - x.a) - u.q * x.a, u.q * (0.1 - x.b) - 0.1 * x.b]
+
+    shared = {"states": ["a", "b"], "inputs": ["q"], "ode": rates, "dt": 1.0}
+    u = np.repeat([0.005, 0.015, 0.005], 20)
+    x = mhe.Plant(mhe.Model(**shared, outputs=["a"]), x0=[0.01, 0.002]).simulate(60, u).x
+    excess = x[:, 0] - x[:, 1]
+    larger = abs(excess) / 2 + np.sqrt(excess**2 / 4 + 1e-14)
+    pH = -np.log10(np.where(excess > 0, larger, 1e-14 / larger))
+    assert pH.min() < 2.5 and pH.max() > 11.5
+
+    model = mhe.Model(
+        **shared,
+        algebraics={"H": 1e-3},
+        algebraic=balance,
+        outputs=lambda x, u, p: {"pH": -np.log10(x.H)},
+        bounds={"H": (0, None)},
+    )
+    assert_allclose(mhe.Plant(model, x0=x[0]).simulate(60, u).y.ravel(), pH, atol=1e-4)
+    result = kind(model, x0=[0.0105, 0.002], P0=[1e-6, 1e-8], Q=1e-12, R=1e-4).run(pH, u)
+    assert result.ok.all()
+    assert_allclose(-np.log10(result["H"]), pH, atol=0.02)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("start", [[1.0, 2.0], [1.0, 1.0]])
+def test_the_plant_passes_a_reversal_of_flow(start, capfd):
+    model = mhe.Model(
+        states=["h1", "h2"],
+        algebraics=["q"],
+        ode=lambda x, u, p: [0.1 - x.q, x.q - 0.1 * x.h2],
+        algebraic=lambda x, u, p: [x.q * np.fabs(x.q) - 0.04 * (x.h1 - x.h2)],
+        outputs=["h2"],
+        dt=1.0,
+    )
+
+    def rates(t, h):
+        flow = 0.2 * np.sign(h[0] - h[1]) * np.sqrt(abs(h[0] - h[1]))
+        return [0.1 - flow, flow - 0.1 * h[1]]
+
+    expected = solve_ivp(rates, (0, 7), start, t_eval=np.arange(8), rtol=1e-10, atol=1e-12).y.T
+    assert_allclose(mhe.Plant(model, x0=start).simulate(8).x, expected, atol=2e-5)
+    assert capfd.readouterr() == ("", "")

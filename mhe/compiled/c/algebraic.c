@@ -17,7 +17,11 @@ static const double *consistent(const Maps *m, const double *x, const double *u,
     Newton s;
     newton_open(&s, m, u, NZ, BAND);
     s.x = x, s.t = t, s.residual = algebraic_residual;
-    EACH(i, NZ) s.k[algebraic_place[i]] = m->z[i], s.scale[algebraic_place[i]] = m->scale[NX + i];
+    EACH(i, NZ) {
+        const int place = algebraic_place[i];
+        s.k[place] = m->z[i], s.scale[place] = m->scale[NX + i];
+        s.lower[place] = m->z_lower[i], s.upper[place] = m->z_upper[i];
+    }
     newton_solve(&s, with_sensitivity);
     EACH(i, NZ) z[i] = s.k[algebraic_place[i]];
     if (!with_sensitivity) return NULL;

@@ -35,6 +35,11 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
 #endif
     newton_open(&s, m, u, MOST_UNKNOWNS, MOST_BAND);
     s.x = now, s.h = h / steps, s.residual = collocation_residual;
+    EACH(i, NZ ? NX + NZ : 0)
+        EACH(a, POINTS) {
+            s.lower[AT(i, a)] = i < NX ? -INFINITY : m->z_lower[i - NX];
+            s.upper[AT(i, a)] = i < NX ? INFINITY : m->z_upper[i - NX];
+        }
     if (A) {
         clear(A, NX * NP);
         EACH(i, NX) A[i * NP + i] = 1;

@@ -12,7 +12,7 @@ typedef struct Newton {
     int factored, pivot[MOST_UNKNOWNS], last[MOST_UNKNOWNS], below[MOST_UNKNOWNS];
     Banded lu;
     double k[MOST_UNKNOWNS], scale[MOST_UNKNOWNS], weight[MOST_UNKNOWNS], J[SYSTEM_NONZEROS + 1];
-    double *sensitivity;
+    double lower[MOST_UNKNOWNS], upper[MOST_UNKNOWNS], *sensitivity;
 } Newton;
 
 static void newton_open(Newton *s, const Maps *m, const double *u, int n, int band) {
@@ -46,8 +46,7 @@ static double correction(Newton *s, const double *k, double *step, int refactor)
     return all_finite(step, n) ? length : INFINITY;
 }
 
-/* Solves from s->k, or fills it with NaN. With exact, the factors end up at the solution. */
-static void newton_solve(Newton *s, int exact) {
+static void damped_solve(Newton *s, int exact) {
     const int n = s->lu.n;
     double step[MOST_UNKNOWNS], trial[MOST_UNKNOWNS], next[MOST_UNKNOWNS], damping = 1;
     int fresh = !s->factored;
@@ -75,4 +74,65 @@ static void newton_solve(Newton *s, int exact) {
         else copy(step, next, n), length = remaining;
     }
     EACH(i, n) s->k[i] = NAN;
+}
+
+/* Distances from a bound, in scales: the usual tolerance does not resolve the first, and the second is rounding. */
+#define NEAR_BOUND 1e-6
+#define ROUNDING 1e-15
+#define MOST_BLOCKED 12
+
+INLINE double margin(const Newton *s, int i, double k) { return smaller(k - s->lower[i], s->upper[i] - k); }
+
+/* Full steps, until they are small even beside the distance to a bound. Returns 0 if they never are. */
+RARE int refine(Newton *s, int confined) {
+    double step[MOST_UNKNOWNS];
+    for (int count = 0, blocked = 0; count < 60 && blocked <= MOST_BLOCKED; count++) {
+        int settled = 1, cut = 0;
+        if (!(correction(s, s->k, step, 1) < INFINITY)) break;
+        EACH(i, s->lu.n) {
+            const double k = s->k[i], size = larger(fabs(k), s->scale[i]);
+            const double allowed =
+                confined ? clipped(-step[i], 0.99 * (s->lower[i] - k), 0.99 * (s->upper[i] - k)) : -step[i];
+            settled &= fabs(step[i]) <= 1e-8 * smaller(fabs(margin(s, i, k)), size) + ROUNDING * size;
+            s->k[i] += allowed, cut |= allowed != -step[i];
+        }
+        if (settled) return 1;
+        blocked += cut;
+    }
+    return 0;
+}
+
+/* Moves s->k to a root within the bounds if it finds one, from ever further inside them. */
+RARE void seek_inside(Newton *s, const double *guess) {
+    static const double reaches[] = {1, 30, 1e4};
+    const int n = s->lu.n;
+    double found[MOST_UNKNOWNS], step[MOST_UNKNOWNS];
+    int outside[MOST_UNKNOWNS], any = 0;
+    copy(found, s->k, n);
+    if (refine(s, 0)) copy(found, s->k, n);
+    EACH(i, n) any |= outside[i] = !(margin(s, i, found[i]) >= -10 * ROUNDING * s->scale[i]);
+    EACH(attempt, any ? 3 : 0) {
+        const double reach = reaches[attempt];
+        EACH(i, n) {
+            const int from_below = isfinite(s->lower[i]) && !(found[i] > s->upper[i]);
+            const double edge = from_below ? s->lower[i] : s->upper[i];
+            const double depth = smaller(reach * s->scale[i], (s->upper[i] - s->lower[i]) * reach / (1 + reach));
+            const int moved = isfinite(edge) && (outside[i] || margin(s, i, guess[i]) <= 0);
+            s->k[i] = moved ? edge + (from_below ? depth : -depth) : guess[i];
+        }
+        if (refine(s, 1)) return;
+    }
+    copy(s->k, found, n);
+    correction(s, s->k, step, 1);
+}
+
+/* Solves from s->k, or fills it with NaN. With exact, the factors end up at the solution. */
+static void newton_solve(Newton *s, int exact) {
+    double guess[MOST_UNKNOWNS];
+    int bounded = 0, doubtful = 0;
+    EACH(i, NZ) bounded |= isfinite(s->maps->z_lower[i]) || isfinite(s->maps->z_upper[i]);
+    if (bounded) copy(guess, s->k, s->lu.n);
+    damped_solve(s, exact);
+    EACH(i, bounded ? s->lu.n : 0) doubtful |= !(margin(s, i, s->k[i]) > NEAR_BOUND * s->scale[i]);
+    if (doubtful) seek_inside(s, guess);
 }
