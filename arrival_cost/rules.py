@@ -16,13 +16,34 @@ from .protocol import Belief, Map, Stage
 from .roots import Array, root_of, triangular
 from .unscented import SigmaPoints
 
+# In standard deviations of a state.
+_IMPLAUSIBLE = 5.0
+
 
 def _corrected(prior: Belief, stage: Stage, transform: Transform, restart: bool) -> Belief:
     posterior = correct(prior, transform(prior, stage.h), stage.y, stage.R, stage.v_mean).belief
     if not restart:
         return posterior
     own = np.clip(posterior.mean, stage.lower, stage.upper)
-    return Belief.from_root(own if stage.filtered is None else stage.filtered, posterior.root)
+    if stage.filtered is None:
+        return Belief.from_root(own, posterior.root)
+    bounds_explain_it = (own != posterior.mean).any()
+    return Belief.from_root(
+        stage.filtered, posterior.root if bounds_explain_it else _spanning(posterior, stage.filtered)
+    )
+
+
+def _spanning(belief: Belief, x: Array) -> Array:
+    """The belief's root, widened towards ``x`` if it holds that to be all but impossible.
+
+    On a linear model ``x`` is the mean. Far from it, the covariance rests on a poor linearisation, and a
+    state without noise would never forget that.
+    """
+    gap = x - belief.mean
+    allowed = _IMPLAUSIBLE**2 * np.square(belief.root).sum(axis=0) + np.square(1e-9 * x)
+    if not (beyond := gap**2 > allowed).any():
+        return belief.root
+    return triangular(belief.root, np.sqrt(1 - (allowed[beyond] / gap[beyond] ** 2).min()) * gap[None])
 
 
 def _needed(value: Array | None, rule: object, field: str) -> Array:
@@ -37,8 +58,8 @@ def _needed(value: Array | None, rule: object, field: str) -> Array:
 class EKF:
     """The extended Kalman filter's update (Rao, Rawlings and Mayne 2003).
 
-    With ``restart``, the corrected mean is replaced by MHE's own filtered estimate. Without it the filter
-    runs free, and knows nothing of the bounds.
+    With ``restart``, the corrected mean is replaced by MHE's own filtered estimate, and the covariance is
+    widened if the two lie far apart. Without it the filter runs free, and knows nothing of the bounds.
     """
 
     restart: bool = True

@@ -27,8 +27,11 @@ class SigmaPoints:
         for name, value in (("alpha", self.alpha), ("beta", self.beta), ("kappa", self.kappa or 0)):
             if not isinstance(value, Real) or not np.isfinite(value):
                 raise ValueError(f"The sigma points' {name} must be a finite number, not {value!r}.")
-        if self.alpha <= 0:
-            raise ValueError(f"The sigma points' alpha must be positive, not {self.alpha}. The default is 1.")
+        if self.alpha < 1e-5:
+            raise ValueError(
+                f"The sigma points' alpha must be positive, and at least 1e-5 to stand out from rounding, not "
+                f"{self.alpha}. The default is 1."
+            )
         if self.beta < 0:
             raise ValueError(f"The sigma points' beta must not be negative, as {self.beta} is. Try 0 or 2.")
 

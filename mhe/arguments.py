@@ -69,6 +69,12 @@ def numbers(value: Any, argument: str) -> Array:
             return np.asarray(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
+        if isinstance(value, Mapping):
+            raise ValueError(f"{argument} takes numbers, not a dict by name. Give them in order.") from None
+        if "NAType" in str(error):  # pandas' own mark of a gap
+            from pandas import isna
+
+            return numbers(np.where(isna(cells := np.array(value, dtype=object)), np.nan, cells), argument)
         raise ValueError(f"{argument} must hold real numbers in a regular shape ({error}).") from None
 
 
@@ -135,6 +141,10 @@ def table(value: Any, axis: Names, argument: str, rows: int | None = None) -> Ar
 def covariance(value: Vector, axis: Names, argument: str) -> Array:
     """A covariance matrix from a scalar, a vector of variances, a matrix or a dict of variances."""
     size = len(axis.names)
+    if hasattr(value, "columns") and any(isinstance(name, str) for name in value.columns):
+        if set(value.index) != set(value.columns):
+            raise ValueError(f"{argument} has other names on its rows than on its columns. Label both alike.")
+        value = [axis.ordered(column, argument) for column in axis.ordered(value, argument)]
     array = vector(value, axis, argument) if is_named(value) else numbers(value, argument)
     if array.shape not in ((), (size,), (size, size)):
         given = f"{array.size} entries" if array.ndim == 1 else f"shape {array.shape}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from datetime import date, timedelta
 from os import PathLike
 from typing import Any, Self
 
@@ -25,6 +26,8 @@ from .results import CONVERGED, DEGRADED, Estimate, Layout, Result
 
 # A reading this many times the size of all before it is a broken sensor's, and would overflow the model.
 WILD = 1e12
+# Inputs have no known size, but instruments and historians write this much only for a failure.
+_WILD_INPUT = 1e29
 # An exact sensor's standard deviation, relative to the size of its output.
 _EXACT = 1e-8
 # Distances from x0, in scales: an estimate within the first is plausible, and beyond the second a blow-up.
@@ -310,17 +313,20 @@ class Estimator(ABC):
         return Result(self._layout, rows, notes)
 
     def _checked_step(self, y: Array, u: Array, t: float, given: bool) -> Estimate:
-        wild = np.abs(y) > WILD * self._y_size
+        wild, wild_input = np.abs(y) > WILD * self._y_size, np.abs(u) >= _WILD_INPUT
         troubles: list[str] = []
         with np.errstate(all="ignore"):
             for skipped in self._clock.skipped(t):
                 between = self._advance(np.full_like(y, np.nan), self._u.copy(), skipped, given)
                 if not between.ok and not troubles:
                     troubles.append(f"in the gap before this sample, {between.reason}")
-            estimate = self._advance(np.where(wild, np.nan, y), u, t, given)
+            estimate = self._advance(np.where(wild, np.nan, y), np.where(wild_input, self._u, u), t, given)
         if wild.any():
             names = listed(f"{name} = {y[k]:g}" for k, name in enumerate(self.model.outputs) if wild[k])
             troubles.append(f"the reading {names} is beyond belief and was left out")
+        if wild_input.any():
+            names = listed(f"{name} = {u[k]:g}" for k, name in enumerate(self.model.inputs) if wild_input[k])
+            troubles.append(f"the input {names} is beyond belief, so the last one was held")
         if troubles:
             estimate._data[1] = DEGRADED
             estimate._note = (estimate.solver, "; ".join(filter(None, [*troubles, estimate.reason])))
@@ -360,7 +366,10 @@ class Estimator(ABC):
         return finite(vector(u, self._inputs, "u"), self._inputs, "u")
 
     def _times(self, t: Any, count: int) -> Array:
-        if t is not None and np.asarray(t).dtype.kind in "mM":
+        if t is not None and (
+            (given := np.asarray(t)).dtype.kind in "mM"
+            or isinstance(next(given.flat, None), date | timedelta)
+        ):
             raise ValueError("t holds dates. Give numbers in the model's time unit, as mhe.read_log does.")
         times = self._clock.upcoming(count) if t is None else numbers(t, "t")
         if times.shape != (count,):
@@ -423,4 +432,9 @@ def _time_column(frame: Any, model: Model) -> Any:
     for name in (*frame.columns, frame.index.name):
         if name not in signals and (name == "t" or str(name).strip().lower() == "time"):
             return frame[name] if name in frame.columns else frame.index
+    if frame.index.dtype.kind in "mM" and len(np.unique(np.diff(frame.index.values))) > 1:
+        raise ValueError(
+            "The DataFrame's index holds unevenly spaced dates. Give t= in the model's time unit, such as "
+            "(frame.index - frame.index[0]).total_seconds()."
+        )
     return None

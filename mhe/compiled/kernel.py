@@ -23,7 +23,16 @@ DONE, DECLINED, UNSOLVED, UNDETERMINED = range(4)
 EKF_RULE, UKF_RULE, PARTICLE_RULE, SMOOTHING_RULE, FIXED_RULE, NO_PRIOR_RULE = range(6)
 
 _SHARED = ("matrices.c", "kernel.h", "belief.c", "sample.c")
-_SOLVER = ("riccati.c", "bounds.c", "reweight.c", "adaptive.c", "modes.c", "timer.c", "gauss_newton.c")
+_SOLVER = (
+    "riccati.c",
+    "bounds.c",
+    "reweight.c",
+    "adaptive.c",
+    "modes.c",
+    "timer.c",
+    "gauss_newton.c",
+    "cusps.c",
+)
 FILES = {
     "filter": (*_SHARED, "filter.c", "entries.c"),
     "horizon": (*_SHARED, "window.h", *_SOLVER, "solve.c", "arrival.c", "horizon.c", "entries.c"),

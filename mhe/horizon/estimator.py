@@ -281,7 +281,7 @@ class MHE(Estimator):
 
         mean, R = nominal(self._R.at(t))
         expected = mean + np.nan_to_num(update.innovation * R.diagonal() / update.innovation_cov.diagonal())
-        x, w = np.clip(prediction.mean, self._lower, self._upper), np.zeros_like(prediction.mean)
+        x, w = self._inside(prediction.mean), np.zeros_like(prediction.mean)
         if len(stages):
             stages.held[-1], w = self._u, nominal(self._Q.at(self._clock.now), h / self.model.dt).mean
         stages.insert(len(stages), t=t, h=h, y=y, u=u, held=u, x=x, w=w, v=expected)
@@ -360,17 +360,16 @@ class MHE(Estimator):
         if problem.reweighted:
             problem.withdraw_revised()
             weights += [*problem.sample_weights(len(stages) - 1)[self._heavy]]
-            weights += [self._adaptation.shares[place] for _, _, place in self._adaptation]
+            weights += [self._adaptation.shares[place].clip(0, 1) for _, _, place in self._adaptation]
         if (
             stages.prior is None
             and (left_open := P.diagonal() > np.square(_UNDETERMINED * self._scale)).any()
         ):
             names = listed(np.array(self.model.states)[left_open])
             troubles.append(f"without an arrival cost this window does not determine {names}")
-        if solution.capped and self.model.algebraics:
-            z = self._dynamics.maps.algebraics(stages.x[-1], stages.u[-1], stages.t[-1])
-            if not np.allclose(z, np.clip(z, *self.model._box(self.model.algebraics)), rtol=1e-6, atol=0):
-                troubles.append("the cap stopped the solver with an algebraic variable outside its bounds")
+        if solver != _FALL_BACK and not self._dynamics.admits(stages.x[-1], stages.u[-1], stages.t[-1]):
+            cause = "the cap stopped the solver" if solution.capped else "the solver ended"
+            troubles.append(f"{cause} with an algebraic variable outside its bounds")
         return self._close_row(
             stages.x[-1],
             P,

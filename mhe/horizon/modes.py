@@ -81,7 +81,9 @@ def search_modes(problem: Problem, prior_may_be_locked: bool) -> None:
 
 def _widening(law: object) -> float:
     if isinstance(law, GaussianMixture):
-        return float((np.atleast_2d(law.moments()[1]).diagonal() / law._covs.diagonal(0, 1, 2)).max())
+        variances = law._covs.diagonal(0, 1, 2)
+        by_tails = min(np.square(variances.max(axis=0) / variances).max(), _OUTLIER_WIDENING)
+        return float(max((np.atleast_2d(law.moments()[1]).diagonal() / variances).max(), by_tails))
     return _OUTLIER_WIDENING if isinstance(law, StudentT) else 1.0
 
 

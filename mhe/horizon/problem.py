@@ -91,8 +91,6 @@ class Problem:
         stages, (lower, upper) = self.stages, self.bounds
         process = self.process_noise(1) if next_is_solved else nominal(*self.process_law(1))
         sensor = self.sensor_noise(0)
-        # A state without noise that stays on its bound is held there by the later stages.
-        handed_on = (process.cov.diagonal() == 0) & (stages.force[0] * stages.force[1] > 0)
         return Stage(
             y=stages.y[0].copy(),
             f=self.transition(1),
@@ -107,8 +105,23 @@ class Problem:
             filtered=None if np.isnan(stages.filtered[0, 0]) else stages.filtered[0].copy(),
             smoothed=stages.x[0].copy(),
             smoothed_next=stages.x[1].copy(),
-            bound_force=np.where(handed_on, 0.0, stages.force[0]),
+            bound_force=self.bound_force(process.cov),
         )
+
+    def bound_force(self, Q: Array) -> Array:
+        """The multipliers of the bounds on the oldest state.
+
+        They are what balances the slopes at the solution itself. A solver's own belong to its last iterate,
+        and at a root's bound that can be any size.
+        """
+        stages, seen = self.stages, ~np.isnan(self.stages.y[0])
+        # A state without noise that stays on its bound is held there by the later stages.
+        handed_on = (Q.diagonal() == 0) & (np.abs(stages.x[1] - stages.x[0]) <= 1e-6 * self.scale)
+        if not (active := (stages.force[0] != 0) & ~handed_on).any():
+            return np.zeros(len(active))
+        A, C = (function.linearise(stages.x[0])[1] for function in (self.transition(1), self.outputs(0)))
+        force = stages.costate[0] - stages.costate[1] @ A - stages.sensor_costate[0, seen] @ C[seen]
+        return np.where(active, force, 0.0)
 
     def complete_solution(self) -> Array:
         """Derive the noises and the remaining multipliers from ``x`` and ``costate``.

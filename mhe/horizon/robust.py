@@ -31,7 +31,7 @@ class RobustMHE(MHE):
         adapt: ``"R"`` for the sensors, or ``"Q"`` for the process noise.
         channels: The outputs or states to adapt; by default all with Gaussian noise that is not zero.
         perimeter: The other components as ``(mean, std)`` pairs, in standard deviations of the core. The
-            default guards against bursts of noise; ``[(6, 1)]`` allows for a positive bias. A channel whose
+            default guards against bursts of noise of any size; ``[(6, 1)]`` allows for a positive bias. A channel whose
             noise is a scalar `GaussianMixture` uses that one's components instead, the first as the core.
         objective: ``"normalised"`` is the likelihood. ``"thesis"`` leaves out its log-determinant, as Valipour
             does, and so inflates the variances even in normal running. It needs Ipopt.

@@ -52,6 +52,14 @@ class Adaptation:
         for _, _, place in self:
             self.shares[place.start] = 1.0
 
+    def least_shares(self) -> Array:
+        """Zeros, except that a lone wide perimeter of zero mean is open-ended, to discount a gross failure too."""
+        least = np.zeros(len(self.shares))
+        for _, parts, place in self:
+            if self.normalised and len(parts) == 2 and parts[1, 0] == 0 and parts[1, 1] > 1:
+                least[place.start] = -np.inf
+        return least
+
     def applied(self, noise: Normal, sensors: bool) -> Normal:
         """The nominal ``noise`` with the adapted channels at their mixtures' moments."""
         if not self.channels(sensors):

@@ -132,6 +132,8 @@ def _explained(error: Exception, role: str, symbols: Sequence[Symbols]) -> str:
             "a Python `if` cannot branch on a symbol. Use casadi.if_else(condition, a, b). "
             "For min and max, use casadi.fmin and casadi.fmax"
         )
+    elif any(f"{sign}: 'SX'" in str(error) for sign in "&|~"):
+        reason = "&, | and ~ cannot take a symbol. Use casadi.logic_and, logic_or and logic_not"
     elif isinstance(error, _UnknownName):
         reason = str(error)
     elif isinstance(error, TypeError) and "positional argument" in str(error) and not frames:

@@ -185,8 +185,19 @@ class Programme:
         return Instance(
             np.concatenate([*prior_data, *samples, *intervals]),
             self._flat(0.0, x=stages.x, z=z, b=whitened, shares=adaptation.shares, inner=inner),
-            self._flat(1.0, x=x_unit, z=z_unit, inner=inner_layout(scheme, x_unit, z_unit)),
-            self._flat(-np.inf, x=x_lower, z=z_lower, shares=np.where(each, 0.0, adaptation.shares)),
+            self._flat(
+                1.0,
+                x=x_unit,
+                z=z_unit,
+                shares=np.maximum(np.abs(adaptation.shares), 1.0),
+                inner=inner_layout(scheme, x_unit, z_unit),
+            ),
+            self._flat(
+                -np.inf,
+                x=x_lower,
+                z=z_lower,
+                shares=np.where(each, adaptation.least_shares(), adaptation.shares),
+            ),
             self._flat(np.inf, x=x_upper, z=z_upper, shares=np.where(each, np.inf, adaptation.shares)),
             row_lower,
             row_upper,

@@ -215,3 +215,55 @@ def test_the_optimum_on_a_kink():
     estimate = mhe.MHE(model, x0=0.0, P0=1.0, Q=0.0, R=0.5).step(2.0)
     assert (estimate.solver, estimate.ok) == ("gauss-newton", True)
     assert estimate["x"] == pytest.approx(1.0, abs=0.05 * estimate.std[0])
+
+
+WEIR = mhe.Model(
+    states=["h"],
+    inputs=["q"],
+    step=lambda x, u, p: [0.75 * x.h + u.q],
+    outputs=lambda x, u, p: {"flow": np.sqrt(x.h)},
+    bounds={"h": (0, None)},
+)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_under_a_root_finds_its_minimum_on_the_bound(seed):
+    y = np.random.default_rng(seed).normal(0.04, 0.05, 8)
+    y[5] = -0.05
+    estimator = mhe.MHE(WEIR, x0=0.0, P0=1e-3, Q=1e-4, R=1e-3, solver="gauss-newton")
+    assert set(estimator.run(y).solver) == {"gauss-newton"}
+
+    def cost(roots):
+        h = roots**2
+        return (
+            h[0] ** 2 / 1e-3
+            + np.square(h[1:] - 0.75 * h[:-1]).sum() / 1e-4
+            + np.square(y - roots).sum() / 1e-3
+        )
+
+    best = minimize(cost, np.full(8, 0.05), bounds=[(0, None)] * 8, method="SLSQP", tol=1e-14)
+    assert best.x.min() < 1e-8
+    assert_allclose(estimator.window.x.ravel(), best.x**2, atol=2e-4)  # 0.02 standard deviations
+
+
+@pytest.mark.parametrize(("arrival", "horizon"), [("ekf", 10), ("smoothing", 0), ("smoothing", 1)])
+def test_a_level_under_a_root_empties_and_fills(arrival, horizon):
+    u = np.repeat([0.0, 0.4, 0.0, 0.4], 30)
+    estimator = mhe.MHE(WEIR, x0=0.0, P0=1, Q=1e-4, R=1e-3, arrival=arrival, horizon=horizon)
+    for seed in range(6):
+        truth = mhe.Plant(WEIR, x0=0.5, Q=1e-4, R=1e-3).simulate(u=u, seed=seed)
+        estimator.reset()
+        result = estimator.run(truth.y, u)
+        assert result.ok.mean() >= 0.99
+        assert_allclose(result.x, truth.x, atol=0.15)
+
+
+@pytest.mark.parametrize("solver", ["gauss-newton", "ipopt"])
+@pytest.mark.parametrize("horizon", [0, 4])
+def test_smoothing_keeps_a_bounded_constant_at_its_least_squares_value(horizon, solver):
+    model = mhe.Model.linear(1.0, bounds={"x1": (None, 1.0)})
+    y = np.random.default_rng(4).normal(1.0, 1.0, 30)
+    free = np.cumsum(y) / (np.arange(1, 31) + 0.01)
+    assert (free > 1).any() and (free < 1).any()
+    estimator = mhe.MHE(model, x0=0, P0=100, Q=0, R=1, horizon=horizon, arrival="smoothing", solver=solver)
+    assert_allclose(estimator.run(y).x.ravel(), np.minimum(free, 1.0), atol=1e-5)

@@ -1,5 +1,6 @@
 """Time, inputs, the window and bad arguments: the conventions of the manual, one by one."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -246,12 +247,13 @@ def test_memory_does_not_grow_with_the_steps():
             estimator.step(0.0)
             if k % 50 == 0:
                 estimator.set_noise(R=1.0 + k)
+        gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
     try:
-        settled = held_after(2000)
-        assert held_after(10_000) - settled < 40_000
+        # A leak shows in every span, and what other threads allocate does not.
+        assert np.diff([held_after(3000) for _ in range(4)]).min() < 12_000
     finally:
         tracemalloc.stop()
 
@@ -262,3 +264,18 @@ def test_step_takes_a_row_of_a_log():
     stepped = mhe.Result.of([estimator.step(row) for _, row in frame.iterrows()])
     assert_array_equal(stepped.t, frame.t)
     assert_allclose(stepped.x, mhe.EKF(INTEGRATOR, **TUNING).run(frame.y1, frame.u1).x)
+
+
+def test_pandas_objects_are_read_by_label():
+    model = mhe.Model.linear(np.eye(2), states=["a", "b"], outputs=["a", "b"])
+    R = pd.DataFrame([[0.5, 3.0], [1.0, 0.5]], index=["b", "a"], columns=["a", "b"])
+    estimator = mhe.KF(model, x0=[0, 0], P0=1, Q=0, R=R)
+    assert_allclose(estimator.step([1, 1]).innovation_cov, [[2.0, 0.5], [0.5, 4.0]])
+    row = pd.Series({"b": pd.NA, "a": 1.0}, dtype="Float64")
+    assert_array_equal(estimator.step(row).y, [1.0, np.nan])
+
+
+def test_uneven_dates_in_the_index_are_not_ignored():
+    frame = pd.DataFrame({"y1": [1.0, 2.0, 3.0]}, index=pd.to_datetime([0, 1, 9], unit="s"))
+    with pytest.raises(ValueError, match="unevenly spaced dates"):
+        mhe.EKF(mhe.Model.linear(1.0), **TUNING).run(frame)

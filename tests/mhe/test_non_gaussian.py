@@ -206,3 +206,25 @@ def test_bad_settings(kind, options, message):
 def test_adapting_more_process_channels_than_outputs_warns():
     with pytest.warns(UserWarning, match="2 process channels from 1 outputs"):
         mhe.RobustMHE(mhe.Model.linear(np.eye(2), C=[1, 1]), x0=[0, 0], P0=1, Q=1, R=1, adapt="Q")
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_sensor_that_drops_to_zero_is_left_out_and_named(solver):
+    model = mhe.Model.linear(1.0, C=[[1.0], [1.0], [1.0]])
+    y = mhe.Plant(model, x0=80, Q=0.01, R=0.01).simulate(30).y
+    dead, absent, tuning = y.copy(), y.copy(), {"x0": 80, "P0": 1, "Q": 0.01, "R": 0.01}
+    dead[10:, 2], absent[10:, 2] = 0.0, np.nan
+    result = mhe.RobustMHE(model, **tuning, solver=solver).run(dead)
+    assert_allclose(result.x[10:], mhe.KF(model, **tuning).run(absent).x[10:], atol=0.05)
+    assert_allclose([result.weights[name][-1] for name in model.outputs], [[1, 0], [1, 0], [0, 1]], atol=0.05)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_lasting_step_is_not_taken_for_outliers_for_good(solver):
+    x = np.repeat([0.0, 2.0], 25)
+    R = mhe.GaussianMixture([0.9, 0.1], [0, 0], [0.01, 4])
+    estimator = mhe.ExtendedMHE(
+        mhe.Model.linear(1.0), x0=0, P0=10, Q=1e-5, R=R, likelihood="exact", solver=solver
+    )
+    result = estimator.run(x + np.random.default_rng(1).normal(0, 0.1, 50))
+    assert_allclose(result.x[-10:], 2.0, atol=0.15)

@@ -181,3 +181,44 @@ def test_a_rate_that_is_undefined_where_two_bounds_meet():
     assert not any("started again" in reason for reason in result.reason)
     assert result.ok[-2:].all()
     assert_allclose(result.x[-1], 1.0, atol=0.02)
+
+
+@pytest.mark.parametrize("kind", [mhe.UKF, mhe.MHE])
+def test_an_input_at_1e30_is_replaced_by_the_last(kind):
+    model, u = mhe.Model.linear(0.9, 1.0), np.repeat([1.0, 2.0], 10)
+    y, broken = mhe.Plant(model, x0=0, R=0.01).simulate(u=u).y, u.copy()
+    broken[12:14] = 1e30
+    result, clean = (kind(model, x0=0, P0=1, Q=0.01, R=0.01).run(y, inputs) for inputs in (broken, u))
+    assert_allclose(result.x, clean.x)
+    assert np.flatnonzero(~result.ok).tolist() == [12, 13]
+    assert "u1 = 1e+30" in result.reason[12]
+
+
+LAG = mhe.Model(
+    states=["x"],
+    inputs=["q"],
+    parameters={"k": 3.0},
+    ode=lambda x, u, p: [p.k * (u.q - x.x)],
+    outputs=["x"],
+    bounds={"k": (0, None)},
+    dt=0.5,
+)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_constant_forgets_its_poor_first_estimates(solver):
+    u = np.sin(np.arange(90) / 2 + 1)
+    y = mhe.Plant(LAG, x0=0, R=1e-4).simulate(u=u).y
+    tuning = {"x0": [0, 0.3], "P0": [0.01, 9], "Q": {"x": 1e-8}, "R": 1e-4}
+    result = mhe.MHE(LAG.with_unknown("k"), **tuning, solver=solver).run(y, u)
+    best = mhe.MHE(LAG.with_unknown("k"), **tuning, horizon=None).run(y, u)
+    assert (abs(result["k"] - best["k"]) < best.std[:, 1])[-22:].all()
+    assert_allclose(result.std[-1], best.std[-1], rtol=0.25)
+
+
+def test_a_constant_recovers_from_a_spike_that_was_believed():
+    u = np.sin(np.arange(400) / 2 + 1)
+    y = mhe.Plant(LAG, x0=0, R=1e-4).simulate(u=u).y
+    y[50] = 9999
+    estimator = mhe.MHE(LAG.with_unknown("k"), x0=[0, 2.5], P0=[0.01, 1], Q={"x": 1e-6}, R=1e-4)
+    assert_allclose(estimator.run(y, u)["k"][-22:], 3.0, atol=0.05)

@@ -53,6 +53,10 @@ static double best_blend(const double *a, const double *b, double first, double 
    match the residuals exactly; outside it the best blend is of two. */
 static void fit_shares(const double *parts, int count, double first, double second, double *shares) {
     double least = INFINITY;
+    if (count == 2 && parts[2] == 0 && parts[3] > 1) { /* open-ended: see Adaptation.least_shares */
+        shares[1] = larger((second - 1) / (parts[3] - 1), 0), shares[0] = 1 - shares[1];
+        return;
+    }
 #define ACROSS(c) (parts[2 * (c)] - first)
 #define UP(c) (parts[2 * (c) + 1] + square(parts[2 * (c)]) - second)
 #define AREA(p, q) (ACROSS(p) * UP(q) - ACROSS(q) * UP(p))

@@ -1,4 +1,5 @@
 /* The built-in arrival costs, as in the arrival_cost package. They move the belief in the scratch one stage on. */
+#define IMPLAUSIBLE 5.0
 
 /* Twice the negative log density of the measured residuals, less a constant. It destroys them. */
 INLINE double mahalanobis(const Scratch *s, const Noise *R, int count, double *residuals) {
@@ -77,11 +78,38 @@ static int predict_particles(const Kernel *k, Scratch *s, const double *anchor, 
     return 1;
 }
 
-/* The multipliers of the bounds on the departing state. A state without noise that stays on its bound is
-   held there by the later stages, whose multipliers then take over. */
-static void bound_force(const Kernel *k, const Noise *Q, double *force) {
-    const double *now = MU(k->iterate), *later = MU(STAGE_OF(k, k->iterate, 1));
-    EACH(i, NX) force[i] = Q->variance[i] == 0 && later[i] * now[i] > 0 ? 0 : now[i];
+/* Widens the belief if it holds x to be all but impossible, and the bounds do not explain that. */
+static void widen_towards(const Kernel *k, Scratch *s, const double *x) {
+    double gap[NP] = {0}, variance[NP] = {0}, kept = 1;
+    EACH(j, NX)
+        EACH_VEC(v) V(variance)[v] += V(s->root + j * NP)[v] * V(s->root + j * NP)[v];
+    EACH(i, NX) {
+        if (s->mean[i] < k->lower[i] || s->mean[i] > k->upper[i]) return;
+        const double allowed = square(IMPLAUSIBLE) * variance[i] + square(1e-9 * x[i]);
+        gap[i] = x[i] - s->mean[i];
+        if (square(gap[i]) > allowed) kept = smaller(kept, allowed / square(gap[i]));
+    }
+    if (kept == 1) return;
+    set_scaled(gap, sqrt(1 - kept), gap);
+    make_triangular(s->root, s->first);
+    absorb(s->root, gap, 1);
+}
+
+/* The multipliers of the bounds on the departing state, as in Problem.bound_force. It needs s->C at that state. */
+static void bound_force(const Kernel *k, Scratch *s, const Noise *Q, double *force) {
+    const double *now = k->iterate, *later = STAGE_OF(k, k->iterate, 1);
+    int active[NX], any = 0;
+    EACH(i, NX)
+        any |= active[i] = MU(now)[i] != 0 && !(Q->variance[i] == 0 && fabs(later[i] - now[i]) <= 1e-6 * k->scale[i]);
+    clear(force, NP);
+    if (!any) return;
+    clear(s->first, MATRIX);
+    transition(k, interval_moment(k, 1), now, s->next, s->first);
+    copy(force, LAMBDA(now), NX);
+    EACH(i, NX) add_scaled(force, -LAMBDA(later)[i], s->first + i * NP);
+    EACH(l, k->ny)
+        if (!isnan(SAMPLE_Y(k, 0)[l])) add_scaled(force, -NOISE_NU(k, now)[l], s->C + l * NP);
+    EACH(i, NX) force[i] = active[i] ? force[i] : 0;
 }
 
 /* Stage 1 must exist, and may be the sample that is only now arriving. Returns 0 if the rule fails. */
@@ -104,10 +132,11 @@ static int advance_prior(const Kernel *k, Scratch *s) {
     if (k->rule == UKF_RULE) observe_unscented(k, s, at);
     else observe_linearised(k, s, at, point);
     correct(k, s, at, R, k->rule == UKF_RULE);
+    if (k->restart && reported) widen_towards(k, s, filtered);
     if (k->restart)
         EACH(i, NX) s->mean[i] = reported ? filtered[i] : clipped(s->mean[i], k->lower[i], k->upper[i]);
     if (k->rule == SMOOTHING_RULE) {
-        bound_force(k, Q, point);
+        bound_force(k, s, Q, point);
         add_covariance_times(s->mean, s->root, 1, point);
         predict_linearised(k, s, interval, smoothed, Q);
     } else if (k->rule == EKF_RULE) predict_linearised(k, s, interval, memcpy(point, s->mean, sizeof point), Q);

@@ -47,6 +47,7 @@ static int release(const Kernel *k, int wholesale) {
             Stage *s = k->space->stages + j;
             EACH(l, s->bounded) {
                 const int i = s->rows[l].only;
+                if (IS_PINNED(s->side[i])) continue;
                 const double target = new_multiplier(k, j, i), now = s->feasible[i];
                 const double limit = target >= 0 ? 2 : wholesale ? 0 : now / (now - target);
                 if (pass == 0) length = smaller(length, limit);

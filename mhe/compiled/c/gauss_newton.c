@@ -73,7 +73,10 @@ OUTLINE double defects(const Kernel *k, double *rounding) {
 OUTLINE void clip_iterate(const Kernel *k) {
     EACH(j, COUNT(k)) {
         double *x = STAGE_OF(k, k->iterate, j);
+        const signed char *side = k->space->stages[j].side;
         EACH(i, NX) x[i] = clipped(x[i], k->lower[i], k->upper[i]);
+        EACH(i, k->space->pinned ? NX : 0)
+            if (IS_PINNED(side[i])) x[i] = side[i] > 0 ? k->lower[i] : k->upper[i];
     }
 }
 

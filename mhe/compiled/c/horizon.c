@@ -45,7 +45,7 @@ static void prepare_stage(const Kernel *k, const Scratch *s, Moment before, Mome
     SAMPLE(k, j)[0] = now.t, SAMPLE(k, j)[1] = before.h;
     copy(SAMPLE_Y(k, j), now.y, k->ny), copy(SAMPLE_U(k, j), now.u, k->nu), copy(SAMPLE_HELD(k, j), now.u, k->nu);
     clear(z, ITERATE_WIDTH(k));
-    EACH(i, NX) z[i] = clipped(s->predicted[i], k->lower[i], k->upper[i]), W(z)[i] = j ? s->process.mean[i] : 0;
+    EACH(i, NX) z[i] = just_inside(k, i, s->predicted[i]), W(z)[i] = j ? s->process.mean[i] : 0;
     EACH(l, k->ny) {
         const double share = innovation[l] * s->sensor.variance[l] / innovation_cov[l * (k->ny + 1)];
         NOISE_V(z)[l] = s->sensor.mean[l] + (isfinite(share) ? share : 0);
@@ -97,7 +97,7 @@ static void report_weights(const Kernel *k) {
         const int l = (int)k->heavy[i];
         *out++ = isnan(ROW_Y(k)[l]) ? NAN : LAW_COV(R->law, k->ny)[l * (k->ny + 1)] / R->variance[l];
     }
-    copy(out, k->shares, k->share_count);
+    EACH(i, k->share_count) out[i] = clipped(k->shares[i], 0, 1);
 }
 
 /* Bounds on algebraic variables are not imposed here. A solution that respects them anyway is optimal. */

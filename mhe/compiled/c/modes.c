@@ -102,9 +102,14 @@ static double widening(const Noise *noise) {
         if (term[0] == STUDENT_TERM) most = larger(most, OUTLIER_WIDENING);
         if (term[0] == MIXTURE_TERM)
             EACH(c, (int)term[3])
-                EACH(i, d)
-                    most = larger(most, LAW_COV(noise->law, noise->n)[TERM_CHANNEL(term, i) * (noise->n + 1)] /
-                                            COMPONENT(term, d, c)[1 + d + i * (d + 1)]);
+                EACH(i, d) {
+                    const int at = 1 + d + i * (d + 1);
+                    const double own = COMPONENT(term, d, c)[at];
+                    most = larger(most, LAW_COV(noise->law, noise->n)[TERM_CHANNEL(term, i) * (noise->n + 1)] / own);
+                    /* A wide component can hide an offset of any size. */
+                    EACH(other, (int)term[3])
+                        most = larger(most, smaller(square(COMPONENT(term, d, other)[at] / own), OUTLIER_WIDENING));
+                }
     }
     return most;
 }

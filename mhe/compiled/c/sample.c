@@ -1,5 +1,6 @@
 /* Admitting a sample and recording it. Whatever is out of the ordinary is declined, with nothing changed. */
 #define WILD 1e12
+#define WILD_INPUT 1e29
 
 /* Sets the sample's time and the interval before it, which has length 0 for the first. t may be NULL. */
 static int admit(const Kernel *k, const double *y, const double *u, const double *t, Moment *before, Moment *now) {
@@ -7,7 +8,9 @@ static int admit(const Kernel *k, const double *y, const double *u, const double
     double h = time - last;
     EACH(l, k->ny)
         if (fabs(y[l]) > WILD * k->y_size[l]) return 0;
-    if (!all_finite(u, k->nu) || !all_finite(&time, 1)) return 0;
+    EACH(i, k->nu)
+        if (!(fabs(u[i]) < WILD_INPUT)) return 0;
+    if (!all_finite(&time, 1)) return 0;
     if (isnan(last)) {
         if (time + 1e-9 * k->dt < larger(k->process_noise[1], k->sensor_noise[1])) return 0;
         h = 0;

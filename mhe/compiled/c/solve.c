@@ -72,7 +72,12 @@ static int shift_inside(const Kernel *k, double *shift) {
         if (P[i * NP + i] > square(vaguest * k->scale[i])) {
             const double std = sqrt(P[i * NP + i]);
             int side = 0;
-            EACH(j, COUNT(k)) side = side ? side : k->space->stages[j].side[i];
+            EACH(j, COUNT(k)) {
+                const double x = STAGE_OF(k, k->iterate, j)[i];
+                side = side                          ? side
+                       : k->space->stages[j].side[i] ? k->space->stages[j].side[i]
+                                                     : (x == k->lower[i]) - (x == k->upper[i]);
+            }
             if (!side) continue;
             set_scaled(shift, 0.5 * side * smaller(smaller(std, k->scale[i]), k->upper[i] - k->lower[i]) / square(std),
                        P + i * NP);
@@ -127,14 +132,15 @@ RARE void try_other_components(Kernel *k, double deadline, int *iterations) {
     }
 }
 
-/* A model may be undefined right on its bounds, as S / (K + S) is at zero. */
+/* Right on a bound a model may be undefined, as S / (K + S) is at zero, or have no slope to lead a state away. */
+INLINE double just_inside(const Kernel *k, int i, double x) {
+    const double margin = 1e-6 * smaller(k->scale[i], k->upper[i] - k->lower[i]);
+    return clipped(x, k->lower[i] + margin, k->upper[i] - margin);
+}
+
 RARE int evaluate_inside(const Kernel *k) {
     EACH(j, COUNT(k))
-        EACH(i, NX) {
-            const double margin = 1e-6 * smaller(k->scale[i], k->upper[i] - k->lower[i]);
-            double *x = STAGE_OF(k, k->iterate, j) + i;
-            *x = clipped(*x, k->lower[i] + margin, k->upper[i] - margin);
-        }
+        EACH(i, NX) STAGE_OF(k, k->iterate, j)[i] = just_inside(k, i, STAGE_OF(k, k->iterate, j)[i]);
     return evaluate(k, 1);
 }
 
@@ -155,7 +161,9 @@ OUTLINE int solve_window(Kernel *k, double deadline, int *status, int *iteration
             load_prior(k), clear(W(k->iterate), 2 * NP);
         }
     }
-    if (iterate(k, REWEIGHTED, deadline, status, iterations) != DONE) return UNSOLVED;
+    if (iterate(k, REWEIGHTED, deadline, status, iterations) != DONE &&
+        settle_on_cusps(k, deadline, status, iterations) != DONE)
+        return UNSOLVED;
     find_covariance(k);
     const int spare = *status == CONVERGED && !capped(k, *iterations, deadline);
     if (spare && shift_inside(k, shift)) {

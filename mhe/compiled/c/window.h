@@ -35,6 +35,10 @@ typedef struct CARVED {
     double slope, variance, inverse, residual, multiplier;
 } Row;
 
+/* A stage's `side` is 1 for a state on its lower bound and -1 on its upper, or that times PINNED. See cusps.c. */
+#define PINNED 2
+#define IS_PINNED(side) ((side) == PINNED || (side) == -PINNED)
+
 typedef struct CARVED {
     Noise process, sensor;
     int measured, bounded, *seen;
@@ -56,7 +60,7 @@ typedef struct CARVED Workspace {
     Scratch scratch;
     Stage *stages;
     /* Whether the stages' P are roots, which the factorisation turns to when a measurement is too sharp. */
-    int rooted, hardened;
+    int rooted, hardened, pinned;
     int *kept;
     double *prior, *prior_root, *softness, *negated, *covariance;
     double *step, *base, *first_solution, *targets[HISTORY], *steps[HISTORY];

@@ -154,7 +154,7 @@ def test_recovery_from_a_model_that_blows_up(kind):
         outputs=["a"],
     )
     u = np.zeros((20, 1))
-    u[4:7] = 1e300
+    u[4:7] = 1e20
     result = kind(model, x0=[2.0, 4.0], P0=0.1, Q=0.01, R=0.01).run(np.full(20, 2.0), u)
     assert np.isfinite(result.x).all() and np.isfinite(result.P).all()
     assert np.flatnonzero(~result.ok).tolist() == [5, 6, 7]

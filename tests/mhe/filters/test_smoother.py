@@ -41,9 +41,13 @@ def test_exact_dynamics_with_a_fast_mode_give_least_squares():
 
 def test_nothing_passes_back_over_a_restart():
     y, u = record(gaps=False)
-    y[9:11], u[9:11] = np.nan, 1.7e308
-    model = mhe.Model.linear(A, 4 * B, C, 4 * D)
-    result = mhe.smooth(model, y, u / np.where(u > 2, 1, 4), **TUNING)
+    y[9:11], u[9:11] = np.nan, 1e20
+
+    def step(x, u, p):
+        return A @ x[:] + B @ u[:] + np.exp(u[0] - 1e3)
+
+    model = mhe.Model(states=["a", "b"], inputs=["u"], step=step, outputs=lambda x, u, p: C @ x[:] + D @ u[:])
+    result = mhe.smooth(model, y, u, **TUNING)
     assert np.isfinite(result.x).all() and not result.ok[10]
     np.testing.assert_allclose(result.x[:9], conditioned(y[:9], u[:9], **TUNING)[0], atol=1e-10)
 
