@@ -138,7 +138,7 @@ def table(value: Any, axis: Names, argument: str, rows: int | None = None) -> Ar
     return np.ascontiguousarray(array)
 
 
-def covariance(value: Vector, axis: Names, argument: str) -> Array:
+def covariance(value: Any, axis: Names, argument: str) -> Array:
     """A covariance matrix from a scalar, a vector of variances, a matrix or a dict of variances."""
     size = len(axis.names)
     if hasattr(value, "columns") and any(isinstance(name, str) for name in value.columns):
