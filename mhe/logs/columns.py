@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -45,27 +44,10 @@ def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
     return {name: labels.tidy(options.map.get(name, name)) for name in signals.names}
 
 
-def separate_logs(table: Table, wanted: Sequence[str]) -> list[Table]:
-    """The logs that lie side by side in a table, each with its own time, as a historian exports its tags."""
-    first = table.labels[0] if table.labels else ""
-    repeated = re.compile(rf"{re.escape(first)}(?:[ ._]?\d+)?")
-    starts = [k for k, label in enumerate(table.labels) if repeated.fullmatch(label)]
-    if len(starts) < 2 or not first or labels.match(wanted, [first]):
-        return [table]
-    if not (_usual_stamp(table, 0) or (labels.is_time(first) and labels.split_unit(first)[0] != "T")):
-        return [table]
-    used = {k for found in labels.match(wanted, table.labels).values() for k in found}
-    spans = [range(*pair) for pair in pairwise([*starts, len(table.labels)])]
-    if used & set(starts):
-        return [table]
-    kept = [span for span in spans if (used.intersection(span) if wanted else len(span) > 1)]
-    return [table.between(span.start, span.stop) for span in kept] or [table]
-
-
 def other_dates(table: Table, plan: Plan) -> list[str]:
     """The labels of unused columns of dates that stand between the time and some signal."""
     between = range(max(plan.time) + 1, max(plan.signals.values())) if plan.dated else ()
-    return [table.labels[k] for k in between if (stamp := _usual_stamp(table, k)) and stamp.day]
+    return [table.labels[k] for k in between if (stamp := usual_stamp(table, k)) and stamp.day]
 
 
 def plan_columns(tables: Sequence[Table], model: Model | None, options: Options) -> list[Plan]:
@@ -85,7 +67,10 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
     ]
     # Each instrument counts from its own zero, so only dates can align several logs.
     by_date = len(tables) > 1 and (
-        all(dated for _, dated in choices) or not all(numeric for numeric, _ in choices)
+        all(
+            dated and not _shared_day(table, dated) for table, (_, dated) in zip(tables, choices, strict=True)
+        )
+        or not all(numeric for numeric, _ in choices)
     )
     plans = []
     for table, found, (numeric, dated) in zip(tables, signals, choices, strict=True):
@@ -98,7 +83,7 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
                 "--map NAME=COLUMN, or leave the file out."
             )
         is_dated = bool(time) and time == dated
-        plans.append(Plan(found, time, is_dated, is_dated and not _usual_stamp(table, time[0])))
+        plans.append(Plan(found, time, is_dated, is_dated and not usual_stamp(table, time[0])))
     if len(tables) > 1:
         for table, plan in zip(tables, plans, strict=True):
             if not plan.time or plan.dated != any(other.dated for other in plans):
@@ -127,7 +112,7 @@ def _time_columns(
     """The columns that give the time as a number, and those that give it as a date. Either may be none."""
     named = [k for found in labels.match(options.time, table.labels).values() for k in found]
     free = [k for k in range(len(table.labels)) if k not in taken or k in named]
-    stamps = {k: stamp for k in free if (stamp := _usual_stamp(table, k))}
+    stamps = {k: stamp for k in free if (stamp := usual_stamp(table, k))}
     days = [k for k, stamp in stamps.items() if stamp.day and stamp.clock is None]
     clocks = [k for k, stamp in stamps.items() if not stamp.day]
 
@@ -165,7 +150,7 @@ def _is_serial(table: Table, column: int, model: Model | None) -> bool:
     if not len(days) or labels.time_unit(label, table.units.get(column, "")):
         return False
     if all(map(dates.from_digits, days.tolist())):
-        return bool(days.min() > 1e8 or _DATE_LABEL.match(label))
+        return bool(days.min() > 1e8)
     if not ((days > 30_000) & (days < 73_050)).all():
         return False
     if model and len(days) > 1 and 0 < np.median(np.diff(days)) < model.dt / 20:
@@ -174,13 +159,21 @@ def _is_serial(table: Table, column: int, model: Model | None) -> bool:
     return bool(_DATE_LABEL.match(label) or ("stamp" in label.lower() and (days != days.round(6)).any()))
 
 
-def _usual_stamp(table: Table, column: int) -> dates.Stamp | None:
+def usual_stamp(table: Table, column: int) -> dates.Stamp | None:
     """The fullest of a column's first cells, if most of them are dates or times of day."""
     cells = [cell for cell in table.sample(column, 20) if not (isinstance(cell, str) and is_gap(cell))]
+    if _DATE_LABEL.match(table.labels[column]):  # where 20240131 is no number
+        cells = [dates.unpacked_day(cell) for cell in cells]
     stamps = [stamp for cell in cells if dates.is_date(cell) and (stamp := dates.parse(cell))]
     if not stamps or 2 * len(stamps) < len(cells):
         return None
     return max(stamps, key=lambda stamp: (stamp.day is not None, stamp.clock is not None))
+
+
+def _shared_day(table: Table, dated: tuple[int, ...]) -> bool:
+    """Whether the dates are days alone, and several rows have the same."""
+    stamp, cells = usual_stamp(table, dated[-1]), table.sample(dated[-1], 20)
+    return stamp is not None and stamp.clock is None and len(set(cells)) < len(cells)
 
 
 def _at_midnight(table: Table, column: int) -> bool:

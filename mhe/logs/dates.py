@@ -30,7 +30,7 @@ _STAMP = re.compile(
 _NO_COLONS = re.compile(r"^(\d{8}[T _]|\S+[-./]\d+[ _T](?=\d\d?[.-]))(\d\d?)[.-]?(\d\d)(?:[.-]?(\d\d))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?|((?:19|20)\d\d)(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
-_PACKED = re.compile(r"((?:19|20)\d{6})((?:[01]\d|2[0-3])(?:[0-5]\d){1,2})?")
+_PACKED = re.compile(r"((?:19|20)\d{6})((?:[01]\d|2[0-3])(?:[0-5]\d){1,2})")
 _DURATION = re.compile(r"(\d+) days?")
 
 
@@ -126,9 +126,15 @@ def _offset(text: str) -> int:
 
 
 def from_digits(number: float) -> Stamp | None:
-    """A date packed as 20240131, 202401310859 or 20240131085959."""
+    """A date packed as 202401310859 or 20240131085959."""
     match = _PACKED.fullmatch(f"{number:.0f}") if number % 1 == 0 else None
-    return match and parse(f"{match[1]}T{match[2] or '0000'}")
+    return match and parse(f"{match[1]}T{match[2]}")
+
+
+def unpacked_day(cell: Any) -> Any:
+    """The cell, with a day such as 20240131 spelt as 2024-01-31."""
+    match = re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:\.0)?", str(cell))
+    return "-".join(match.groups()) if match else cell
 
 
 def from_serial(days: float) -> Stamp | None:

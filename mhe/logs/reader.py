@@ -14,11 +14,12 @@ from arrival_cost.roots import Array
 
 from ..arguments import listed
 from ..model.model import Model
-from .columns import plan_columns, separate_logs, wanted_labels
+from .columns import plan_columns, wanted_labels
 from .files import File, Progress, read_table
 from .options import Options
 from .source import Rows, Source
 from .table import Table
+from .tags import separate_logs
 from .text import text_tables
 from .timeline import TimeAxis, check_order, held, merged
 
@@ -158,7 +159,7 @@ class LogReader:
             if not self._sources:
                 if any(log.labels != table.labels for log in separate_logs(table, self._wanted)):
                     raise ValueError(
-                        f"{name} has several columns {table.labels[0]!r}, and a stream takes only one time "
+                        f"{name} has several time columns, and a stream takes only one time "
                         "for a row. Give it as a file."
                     )
                 self._plan([table])

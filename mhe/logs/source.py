@@ -41,7 +41,9 @@ class Source:
         self.unit = None
         if plan.time and not plan.dated:
             self.unit = labels.time_unit(self.label, table.units.get(plan.time[0], ""))
-            self.unit = self.unit or _unix_unit(self.label, table.sample(plan.time[0], 1))
+            # Ten digits may well be milliseconds since a start.
+            if options.unit != 1e-3 or re.search("stamp|epoch|unix", self.label, re.I):
+                self.unit = self.unit or _unix_unit(table.sample(plan.time[0], 1))
         # With nothing but outputs in a row, an empty one is a sample that measured nothing.
         measured = {k for name, k in plan.signals.items() if name in outputs}
         self._keeps_empty = not plan.time and len(measured) == len(table.labels)
@@ -124,7 +126,7 @@ class Source:
 
     def _column_stamps(self, table: Table, column: int) -> list[dates.Stamp | None]:
         cells = list(map(str, table.columns[column].tolist()))
-        stamps = list(map(dates.parse, cells))
+        stamps = [dates.parse(cell) or dates.parse(dates.unpacked_day(cell)) for cell in cells]
         for row, stamp in enumerate(stamps):
             if stamp is None and not self.numbers.is_gap(cells[row]):
                 raise ValueError(
@@ -134,9 +136,9 @@ class Source:
         return stamps
 
 
-def _unix_unit(label: str, first: list[Any]) -> float | None:
+def _unix_unit(first: list[Any]) -> float | None:
     """The seconds in the unit of a Unix time, from the year 2001 to 2096."""
-    if not (re.search("stamp|epoch|unix", label, re.I) and first and is_number(first[0])):
+    if not (first and is_number(first[0])):
         return None
     digits = re.match(r"[1-3]\d*", f"{first[0]:.0f}" if isinstance(first[0], float) else str(first[0]))
     return {10: 1.0, 13: 1e-3}.get(len(digits[0])) if digits else None

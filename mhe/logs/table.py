@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -29,13 +30,11 @@ class Table:
         """Some of the rows."""
         return replace(self, columns=[column[kept] for column in self.columns], rows=self.rows[kept])
 
-    def between(self, first: int, end: int) -> Table:
-        """The columns from ``first`` up to ``end``."""
-        units = {k - first: unit for k, unit in self.units.items() if first <= k < end}
-        notes = [] if first else self.notes
-        return replace(
-            self, labels=self.labels[first:end], columns=self.columns[first:end], units=units, notes=notes
-        )
+    def only(self, kept: Sequence[int]) -> Table:
+        """Some of the columns."""
+        labels, columns = [self.labels[k] for k in kept], [self.columns[k] for k in kept]
+        units = {new: self.units[old] for new, old in enumerate(kept) if old in self.units}
+        return replace(self, labels=labels, columns=columns, units=units)
 
     def place(self, row: int, column: int) -> str:
         """A cell's address, for a message."""

@@ -142,3 +142,32 @@ def test_times_of_day_in_two_logs_meet_across_midnight(read):
         "time,T,Q\n23:58,1,3\n23:59,1,3\n00:00,1,3\n00:01,1,3\n", "time,flow\n00:01,2\n", time_unit="min"
     )
     assert_array_equal(log[["t", "flow"]], [[0, np.nan], [1, np.nan], [2, np.nan], [3, 2]])
+
+
+@pytest.mark.parametrize(
+    ("text", "t", "flow"),
+    [
+        ("t,t1,t2,T,flow,Q\n0,20,30,1,2,3\n5,21,31,1,4,3\n", [0, 5], [2, 4]),
+        ("Time,Time,T,flow,Q\n2024-02-01,08:00,1,2,3\n2024-02-02,08:02,1,4,3\n", [0, 1442], [2, 4]),
+        ("Time,T,Time,flow,Q\n2024-02-01 08:00,1,0,2,3\n2024-02-01 08:01,1,1,4,3\n", [0, 1], [2, 4]),
+        ("Date,Time,T,flow,Q\n20240131,08:00,1,2,3\n20240202,08:02,1,4,3\n", [0, 2882], [2, 4]),
+        ("Time,T,Q,Time,flow\n0,1,3,,\n1,1,3,,\n", [0, 1], [np.nan, np.nan]),
+        (",Time,T,Q,Time.1,flow\n0,0,1,3,0,2\n1,1,1,3,5,4\n", [0, 1, 5], [2, np.nan, 4]),
+        ("Time [s],T,Q,Time [min],flow\n0,1,3,0,2\n60,1,3,5,4\n", [0, 1, 5], [2, np.nan, 4]),
+        ("Date,Time,T,Q,Date,Time,flow\n1.2.2024,8:00,1,3,2.2.2024,8:00,2\n", [0, 1440], [np.nan, 2]),
+    ],
+)
+def test_only_a_time_of_its_own_separates_a_tag(read, text, t, flow):
+    log = read(text, time_unit="min")
+    assert_array_equal([log["t"], log["flow"]], [t, flow])
+
+
+@pytest.mark.parametrize(
+    "logs",
+    [
+        ("timestamp,T,Q\n1700000040,1,3\n1700000100,1,3\n", "time,flow\n1700000100,2\n"),
+        ("Date,t,T,Q\n20240131,0,1,3\n20240131,1,1,3\n", "Date,t,flow\n20240131,1,2\n"),
+    ],
+)
+def test_two_logs_meet_on_the_time_that_tells_their_rows_apart(read, logs):
+    assert_array_equal(read(*logs, time_unit="min")["flow"], [np.nan, 2])
