@@ -185,7 +185,8 @@ def _findings(name: str, channel: Channel, share: float, level: float) -> list[s
             f"{name} has {channel.outliers} outliers, left out of these tests. "
             "MHE withstands them with mhe.Huber or mhe.StudentT in R."
         )
-    coloured = channel.whiteness < level and np.abs(channel.autocorrelation).max() > _CORRELATION_SLACK
+    # On short records the test's far tail is several times heavier than its p-value says.
+    coloured = channel.whiteness < level / 10 and np.abs(channel.autocorrelation).max() > _CORRELATION_SLACK
     inflation = max(1.0, 1 + 2 * channel.autocorrelation.sum()) if coloured else 1.0
     if abs(channel.mean) > max(_MEAN_SLACK, (sure + 10 / count) * np.sqrt(spread * inflation / count)):
         found.append(
@@ -198,6 +199,8 @@ def _findings(name: str, channel: Channel, share: float, level: float) -> list[s
         blamed = blamed and abs(sensor - 1) * share > 2 * spread / np.sqrt(count)
         # A slow misfit swamps the estimate of the sensor's own noise.
         blamed = blamed and not (spread > 1 and first > 0.5 and sensor * share < 0.25 * spread)
+        # So does too large a Q on a fast output. Innovations smaller than R itself leave no doubt.
+        blamed = blamed and not (sensor < 1 and coloured and first < 0 and spread > share)
         if blamed:
             found.append(f"R for {name} looks {_times(sensor)} too {'small' if sensor > 1 else 'large'}.")
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -102,6 +103,15 @@ class EM:
             converged = len(history) > 3 and history[-1] - history[-4] < tolerance
         unforced = self._expect(here.system._replace(B=0 * system.B, D=0 * system.D))
         return Fit(here, history, converged, history[-1] - unforced.log_likelihood if unforced else np.inf)
+
+    def with_drift(self, fit: Fit, most: int, tolerance: float) -> Fit:
+        """The fit carried on with a last input that is always 1. Only an integrator needs that term."""
+        wider, system = copy(self), fit.last.system
+        wider._u = np.column_stack([self._u, np.ones(len(self._u))])
+        wider._model = _template(len(system.A), wider._u.shape[1], self._y.shape[1])
+        B, D = (np.pad(matrix, [(0, 0), (0, 1)]) for matrix in (system.B, system.D))
+        further = wider.climb(system._replace(B=B, D=D), max(most + 1 - len(fit.history), 0), tolerance)
+        return further._replace(history=fit.history + further.history[1:])
 
     def _expect(self, system: System) -> Expectation | None:
         A, B, C, D, offset, x0, Q, R = system

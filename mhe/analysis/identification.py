@@ -16,7 +16,7 @@ from ..arguments import Names, finite, listed, numbers, positive, table, whole
 from ..clock import Clock
 from ..estimator import _time_column
 from ..model.model import Model
-from .em import EM, Fit
+from .em import EM, Fit, System
 from .impulse import USUAL_LAGS, ImpulseResponse, samples_needed
 from .rank import joined, sparse_basis
 
@@ -130,11 +130,19 @@ def identify(
     if lags is None and (longer := responses[0].lengthened(ys, us, feedthrough)):
         responses.append(longer)
 
+    def climb(first: System) -> Fit:
+        em = EM(ys, us, first, feedthrough)
+        found = em.climb(first, most, tolerance)
+        # Over a record that a mode outlasts, the inputs' means need not be where the process rests.
+        slowest = np.abs(np.linalg.eigvals(found.last.system.A)).max()
+        return (
+            em.with_drift(found, most, tolerance) if found.converged and slowest > 1 - 5 / len(ys) else found
+        )
+
     def fit(size: int) -> Fit:
         # A short response misses slow modes and a long one buries fast modes in noise, so both are tried.
         starts = [response.realisation(size) for response in responses]
-        fits = [EM(ys, us, first, feedthrough).climb(first, most, tolerance) for first in starts]
-        return max(fits, key=lambda each: each.history[-1])
+        return max(map(climb, starts), key=lambda each: each.history[-1])
 
     orders = range(int(np.clip(responses[-1].order, 1, least // 2 - 1)), least // 2)
     price = (2 * ny + nu) * np.log((~np.isnan(ys)).sum()) / 2
@@ -153,10 +161,17 @@ def identify(
         )
 
     A, B, C, D, offset, _, Q, R = last.system
+    x = last.x
+    if B.shape[1] > nu:  # the drift, as a shift of the state and of the inputs' offset
+        shift, move = np.split(
+            np.linalg.lstsq(np.hstack([np.eye(len(A)) - A, -B[:, :nu]]), B[:, nu])[0], [len(A)]
+        )
+        offset, x, u_mean = offset + C @ shift + D @ [*move, 1.0], x - shift, u_mean + u_std * move
+        B, D = B[:, :nu], D[:, :nu]
     B, C, D, R = B / u_std, y_std[:, None] * C, y_std[:, None] * D / u_std, np.diag(R * y_std**2)
     y_mean = y_mean + y_std * offset
     model = _affine_model(np.block([[A, B], [C, D]]), u_mean, y_mean, grid)
-    spread = last.x.T @ last.x / len(ys) + last.P.mean(axis=0)
+    spread = x.T @ x / len(ys) + last.P.mean(axis=0)
     tuning = {"x0": np.zeros(len(A)), "P0": (spread + spread.T) / 2, "Q": (Q + Q.T) / 2, "R": R}
     likelihood = np.array(history) - (~np.isnan(ys)).sum(axis=0) @ np.log(y_std)
     return Identification(

@@ -137,6 +137,8 @@ def fit_noise(
         entry for entry in entries if entry.matrix == "R" and not (seen[:, entry.i] & seen[:, entry.j]).any()
     ]
     entries = [entry for entry in entries if entry not in silent]
+    if len(seen) and not seen.any():
+        raise ValueError(f"Never measured: {listed(model.outputs)}. Give a record with readings.")
     if seen.sum() < _SAMPLES_EACH * max(len(entries), 1):
         raise ValueError(
             f"The record is too short: it has {seen.sum()} measurements, and a fit of {len(entries)} entries "

@@ -101,6 +101,8 @@ def _image(belief: Belief, jacobian: Array) -> Image:
 
 
 def _positions(names: Any, axis: Names, argument: str) -> list[int]:
+    if not isinstance(names, Iterable):
+        raise TypeError(f"{argument} holds {names!r}. Give names from the model's {axis}.")
     names = [names] if isinstance(names, str) else list(names)
     if not names:
         raise ValueError(f"{argument} has an empty list. Name at least one of the {axis}.")

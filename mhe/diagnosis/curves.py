@@ -39,7 +39,7 @@ class ROC:
 
     def partial_auc(self, false_alarm: float = 0.05) -> float:
         """The mean detection rate up to this false-alarm rate: 1 at best, half that rate by chance."""
-        most = probability(false_alarm, "false_alarm")
+        most = 1.0 if false_alarm == 1 else probability(false_alarm, "false_alarm")
         inside = self.false_alarm <= most
         edge = np.interp(most, self.false_alarm, self.detection)
         return float(np.trapezoid([*self.detection[inside], edge], [*self.false_alarm[inside], most]) / most)

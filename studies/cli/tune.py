@@ -63,7 +63,11 @@ def tune(
 
     # The warnings have been shown as they arose.
     click.echo("\n".join(line for line in str(fit).splitlines() if line not in fit.warnings), err=True)
-    click.echo(f"Q = {_as_python(fit.Q, model.states)}\nR = {_as_python(fit.R, model.outputs)}")
+    for name, cov, start, names in (("Q", fit.Q, Q, model.states), ("R", fit.R, R, model.outputs)):
+        if isinstance(start, mhe.Gaussian):
+            click.echo(f"{name} = mhe.Gaussian({cov.tolist()}, mean={start.mean.tolist()})")
+        else:
+            click.echo(f"{name} = {_as_python(cov, names)}")
     if output:
         with storage.replacing(output) as scratch:
             fit.to_frame().to_csv(scratch)

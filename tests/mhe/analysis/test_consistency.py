@@ -75,3 +75,11 @@ def test_what_cannot_be_judged_is_said():
     assert "Too few samples" in str(verdict(y[:10]))
     with pytest.raises(TypeError, match="run returns"):
         mhe.check_consistency(y)
+
+
+def test_too_large_a_q_on_a_fast_output_is_not_laid_on_r():
+    model = mhe.Model.linear(0.5)
+    y = mhe.Plant(model, x0=0, Q=0.02, R=0.1).simulate(3000).y
+    verdict = str(mhe.check_consistency(mhe.KF(model, x0=0, P0=1, Q=2, R=0.1).run(y)))
+    assert "Q is too large" in verdict
+    assert "R for" not in verdict

@@ -76,3 +76,18 @@ def test_records_that_cannot_give_a_model_are_named():
     with pytest.warns(UserWarning) as caught:
         mhe.identify(np.random.default_rng(5).standard_normal(300), u, order=1, max_iterations=1)
     assert "No effect of the inputs" in str(caught[0].message) and "levelled off" in str(caught[1].message)
+
+
+@pytest.mark.parametrize("feedthrough", [False, True])
+def test_an_integrator_rests_at_its_own_input_and_not_at_the_mean(feedthrough):
+    u = np.random.default_rng(0).choice([-1.0, 1.0], 1000, p=[0.45, 0.55])
+    truth, noise = mhe.Model.linear(1.0, 0.3), {"Q": 0.001, "R": 0.01}
+    y = mhe.Plant(truth, x0=0, **noise).simulate(u=u, seed=10).y
+    likeliest = mhe.fit_noise(truth, y, u, x0=0, P0=1e-4, **noise)
+    fit = mhe.identify(y, u, order=1, feedthrough=feedthrough)
+    assert fit.poles[0] == pytest.approx(1.0, abs=1e-3)
+    assert (fit.C**2 * fit.Q).item() == pytest.approx(likeliest.Q.item(), rel=0.1)
+    assert (np.diff(fit.log_likelihood) >= 0).all()
+    innovations = mhe.KF(fit.model, **fit.tuning).run(y, u).innovation[20:]
+    assert innovations.var() == pytest.approx(0.0137, rel=0.15)  # from the Riccati equation
+    assert abs(innovations.mean()) < 0.01
