@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from inspect import signature
 from types import MappingProxyType
 from typing import Any
 
@@ -142,6 +143,8 @@ class NMPC:
             whole(max_iterations, "max_iterations", 1, 1_000_000),
         )
         self._planner = Planner(self._goal, *self._solving)
+        self._first_setpoints: Signals = self._goal.setpoints
+        self._unused: dict[str, Signal] = {}
         self.reset()
 
     def step(
@@ -173,17 +176,22 @@ class NMPC:
 
     @property
     def setpoints(self) -> Mapping[str, Signal]:
-        """The set-points in force, read-only. Assign a dict to change those that it names."""
+        """The set-points in force, read-only. Assign a dict to change those that it names.
+
+        A change that no step has used yet outlasts `reset`, and so holds for the next `closed_loop`.
+        """
         return MappingProxyType(self._setpoints.given)
 
     @setpoints.setter
     def setpoints(self, changes: Mapping[str, Signal]) -> None:
         self._setpoints = self._setpoints.changed(changes)
+        self._unused = {**self._unused, **changes}
 
     def reset(self) -> None:
-        """Return to before the first step, with the set-points and disturbances given at construction."""
+        """Return to before the first step, and undo the online changes of set-points and disturbances."""
         self.plan: Plan | None = None
-        self._setpoints, self._disturbances = self._goal.setpoints, self._goal.disturbances
+        self._first_setpoints, self._unused = self._starting_setpoints(), {}
+        self._setpoints, self._disturbances = self._first_setpoints, self._goal.disturbances
         self._planner.reset()
 
     def __repr__(self) -> str:
@@ -192,6 +200,11 @@ class NMPC:
             f"NMPC(horizon={goal.horizon}, control_horizon={goal.control_horizon}, "
             f"controls {listed(goal.setpoints.names)} with {listed(goal.inputs.names)})"
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED_OPTIONS and type(self) is NMPC:
+            raise AttributeError(f"{name} is fixed once an NMPC is built. Build another with the new value.")
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_planner"}
@@ -204,7 +217,10 @@ class NMPC:
 
     def _setup(self) -> list[Any]:
         """All that decides a run from `reset`."""
-        return [self._goal, self._u0, self._solving]
+        return [self._goal, self._starting_setpoints(), self._u0, self._solving]
+
+    def _starting_setpoints(self) -> Signals:
+        return self._first_setpoints.changed(self._unused or None)
 
     def _step(
         self,
@@ -224,7 +240,7 @@ class NMPC:
             previous = self._manipulated(applied, "applied")
         signals = self._setpoints.changed(setpoints), self._disturbances.changed(disturbances)
         targets, forecast = signals[0].at(times[1:]), signals[1].at(times[:-1])
-        self._setpoints, self._disturbances = signals
+        (self._setpoints, self._disturbances), self._unused = signals, {}
 
         elapsed = int(np.clip(round((times[0] - last.t[0]) / dt), 0, goal.horizon)) if last else 0
         course = self._planner.plan(
@@ -272,3 +288,6 @@ class NMPC:
         else:
             values = vector(u, axis, argument, dict.fromkeys(goal.disturbances.names, 0.0))[goal.moved]
         return np.asarray(np.clip(finite(values, goal.inputs, argument), goal.lower, goal.upper))
+
+
+_FIXED_OPTIONS = frozenset(signature(NMPC).parameters) - {"model", "setpoints"}

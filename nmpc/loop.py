@@ -40,7 +40,7 @@ def closed_loop(
         plant: The truth, with any faults.
         estimator: Any estimator, or None to give the controller the true state.
         controller: An `NMPC`; a function of ``(x)``, ``(t, x)`` or ``(t, x, y)``; or an object with such
-            a ``step`` method. Arguments with just those names may come in any order or number. ``x`` and
+            a ``step`` method. Arguments with those names may come in any order or number. ``x`` and
             ``y`` are arrays that also take names. It returns the plant's inputs.
         steps: The number of samples.
         seed: Decides the plant's noise, which is the same for every estimator and controller.
@@ -52,6 +52,10 @@ def closed_loop(
             is measured.
     """
     steps = whole(steps, "steps", 1, 100_000_000)
+    if missing is not None and not callable(missing):
+        raise TypeError(
+            f"missing must be a function of the sample's index, such as lambda k: k % 2, not {missing!r}."
+        )
     loop = Loop(plant, estimator, controller, disturbances)
     loop.start(seed, u0)
     try:
@@ -140,7 +144,7 @@ class Loop:
         u = np.clip(0.0, *truth._box(truth.inputs))
         if controller is not None:
             goal, commanded = controller._goal, np.array(self._commanded)
-            goal.setpoints.at(np.zeros(1))
+            controller._starting_setpoints().at(np.zeros(1))
             u[commanded[goal.measured]] = goal.disturbances.at(np.zeros(1))[0]
             if controller._u0 is not None:
                 u[commanded[goal.moved]] = controller._u0
@@ -247,12 +251,10 @@ def control_law(controller: Any) -> Callable[[float, Array, Array], Any]:
         parameters = inspect.signature(function).parameters.values()
         names = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
         count = len(names)
-        if count and set(names) <= {"t", "x", "y"}:
-            return lambda t, x, y: function(*({"t": t, "x": x, "y": y}[name] for name in names))
-        if count == 1:
-            return lambda t, x, y: function(x)
-        if count in (2, 3):
-            return lambda *arguments: function(*arguments[:count])
+        if 1 <= count <= 3:
+            spare = iter(role for role in ("x" if count == 1 else "txy") if role not in names)
+            roles = [name if name in ("t", "x", "y") else next(spare) for name in names]
+            return lambda t, x, y: function(*({"t": t, "x": x, "y": y}[role] for role in roles))
     raise TypeError(
         f"The controller must be an NMPC that is built, or a function of (x), (t, x) or (t, x, y), "
         f"not {controller!r}."

@@ -186,3 +186,19 @@ def test_slips_in_the_call_are_named():
         closed_loop(plant, NMPC(lag(), horizon=2, setpoints={"x": 1}), lambda x: 0, steps=2)
     with pytest.raises(TypeError, match="is None"):
         closed_loop(plant, None, lambda x: None, steps=2)
+
+
+def test_an_assigned_set_point_holds_for_the_next_loop_and_other_options_are_fixed():
+    model = mhe.Model.linear(0.5, 1.0)
+    plant, controller = mhe.Plant(model, x0=0), NMPC(model, horizon=3, setpoints={"x1": 4})
+    for target in (2, 3):
+        controller.setpoints = {"x1": target}
+        for _ in range(2):
+            assert closed_loop(plant, None, controller, steps=3).x[-1, 0] == pytest.approx(target)
+    with pytest.raises(AttributeError, match="horizon is fixed"):
+        controller.horizon = 2
+
+
+def test_an_argument_named_t_gets_the_time_wherever_it_stands():
+    plant = mhe.Plant(mhe.Model.linear(0.0, 1.0), x0=5)
+    assert closed_loop(plant, None, lambda state, t: state + 10 * t, steps=2).u.tolist() == [[5], [15]]
