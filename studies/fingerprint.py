@@ -121,7 +121,8 @@ class _Reader:
         if isinstance(value, MethodType):
             return [value.__func__, value.__self__]
         if isinstance(value, ModuleType):
-            return [value.__name__, _library_version(value.__name__)]
+            library = _library_version(value.__name__)
+            return [value.__name__, _contents(value) if library is None else library]
         if isinstance(value, CodeType):
             counts = (value.co_argcount, value.co_kwonlyargcount, value.co_flags & 0x0C)
             return [value.co_code, value.co_consts, value.co_names, value.co_varnames, counts]
@@ -184,6 +185,17 @@ def _own_attributes(value: Any) -> dict[str, Any]:
     """What a user's subclass of a plant or a controller has added, as far as can be told."""
     running = ("plan", "x", "seed", *(("_planner",) if isinstance(value, nmpc.NMPC) else ()))
     return {name: item for name, item in vars(value).items() if name not in running and name[0] != "_"}
+
+
+def _contents(module: ModuleType) -> list[Any]:
+    """The source and the data of one of the user's own modules, which may be handed on and read anywhere."""
+    file = Path(getattr(module, "__file__", None) or "")
+    data = {
+        name: item
+        for name, item in vars(module).items()
+        if name[0] != "_" and isinstance(item, (*_PLAIN, np.ndarray, np.generic))
+    }
+    return [file.read_bytes() if file.is_file() else None, data]
 
 
 def _members(module: Any, names: set[str], seen: tuple[Any, ...]) -> list[Any]:

@@ -90,6 +90,7 @@ def switching(level):
         lambda n: defined("f = lambda model: mhe.MHE(model, horizon=N)", N=n),
         lambda n: defined("f = lambda model: [mhe.MHE(model, horizon=N) for _ in 'a']", N=n),
         lambda n: defined("f = lambda model: settings.N", settings=module_with(n)),
+        lambda n: partial(lambda model, settings: settings.N, settings=module_with(n)),
         lambda n: defined(f"def g(k): return g(k - 1) if k else {n}\nf = lambda: g(2)"),
         lambda n: defined(f"def f(model, horizon={n}): pass"),
         lambda n: defined(f"class f(mhe.EKF):\n def step(self, y): return super().step({n} * y)"),
