@@ -46,6 +46,11 @@ def _spanning(belief: Belief, x: Array) -> Array:
     return triangular(belief.root, np.sqrt(1 - (allowed[beyond] / gap[beyond] ** 2).min()) * gap[None])
 
 
+def _is_withdrawn(stage: Stage) -> bool:
+    """Whether only the window's solution is known. A filter's own mean would be a poor point to linearise at."""
+    return stage.filtered is None and stage.smoothed is not None
+
+
 def _needed(value: Array | None, rule: object, field: str) -> Array:
     if value is None:
         raise ValueError(
@@ -66,6 +71,8 @@ class EKF:
 
     def advance(self, prior: Belief, stage: Stage) -> Belief:
         """Correct with the departing sample, then predict."""
+        if self.restart and _is_withdrawn(stage):
+            return Smoothing().advance(prior, stage)
         posterior = _corrected(prior, stage, linearised, self.restart)
         return predict(linearised(posterior, stage.f), stage.Q, stage.w_mean)
 
@@ -100,6 +107,8 @@ class UKF:
 
     def advance(self, prior: Belief, stage: Stage) -> Belief:
         """Correct with the departing sample, then predict."""
+        if self.restart and _is_withdrawn(stage):
+            return Smoothing().advance(prior, stage)
         if self.cut:
             return self._advance_cut(prior, stage)
         posterior = _corrected(prior, stage, self.points, self.restart)
@@ -156,6 +165,8 @@ class Particle:
 
     def advance(self, prior: Belief, stage: Stage) -> Belief:
         """Weigh particles by the departing sample, then move them on."""
+        if _is_withdrawn(stage):
+            return Smoothing().advance(prior, stage)
         n = len(prior.mean)
         anchor = np.clip(prior.mean if stage.filtered is None else stage.filtered, stage.lower, stage.upper)
         value, jacobian = stage.h.linearise(anchor)

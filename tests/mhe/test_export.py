@@ -60,7 +60,7 @@ def test_it_continues_as_python_does(case, kind, options, flags, tmp_path):
     case = getattr(mhe_models, case)()
     run, estimator = case.plant.simulate(30, case.inputs), case.estimator(kind, **options)
     estimator.run(run.y[:2], run.u[:2])
-    run.y[9], run.y[20, 0] = np.nan, 1e30
+    run.y[9], run.y[20, 0], run.u[24] = np.nan, 1e30, 1e30
     kept = np.delete(np.arange(2, 30), [12, 13])
     status, x, variances = run_exported(estimator, tmp_path, run.t[kept], run.y[kept], run.u[kept], flags)
     result = estimator.run(run.y[kept], run.u[kept], t=run.t[kept])

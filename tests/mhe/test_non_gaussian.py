@@ -228,3 +228,25 @@ def test_a_lasting_step_is_not_taken_for_outliers_for_good(solver):
     )
     result = estimator.run(x + np.random.default_rng(1).normal(0, 0.1, 50))
     assert_allclose(result.x[-10:], 2.0, atol=0.15)
+
+
+@pytest.mark.parametrize(("kind", "R"), [(mhe.RobustMHE, 0.04), (mhe.MHE, mhe.StudentT(0.04))])
+def test_on_clean_data_a_fouling_exchanger_gives_up_its_parameters(kind, R):
+    def rates(x, u, p):
+        heat = (x.hot - x.cold) / (1 / p.U + x.fouling)
+        return [u.flow * (90 - x.hot) - heat, 20 - x.cold + heat, p.rate * (1 - x.fouling)]
+
+    model = mhe.Model(
+        states=["hot", "cold", "fouling"],
+        inputs=["flow"],
+        parameters={"U": 2.0, "rate": 0.004},
+        ode=rates,
+        outputs=["hot", "cold"],
+        bounds={"fouling": (0, None), "U": (0.1, 20), "rate": (0, 1)},
+        dt=1.0,
+    )
+    u = np.repeat([0.5, 1.2, 0.8, 0.5, 1.2, 0.8], 20)
+    y = mhe.Plant(model, x0=[60, 40, 0], R=0.04).simulate(u=u).y
+    tuning = {"x0": [70, 30, 0, 6, 0.02], "P0": [100, 100, 0, 25, 4e-4], "Q": [1e-4, 1e-4, 0, 0, 0]}
+    result = kind(model.with_unknown("U", "rate"), **tuning, R=R).run(y, u)
+    assert_allclose(result.x[-1, 3:], [2.0, 0.004], rtol=0.1)

@@ -117,7 +117,7 @@ static int advance_prior(const Kernel *k, Scratch *s) {
     const Moment at = sample_moment(k, 0), interval = interval_moment(k, 1);
     const Noise *R = &k->space->stages[0].sensor, *Q = &k->space->stages[1].process;
     const double *smoothed = k->iterate, *filtered = FILTERED(k, 0);
-    const int reported = !isnan(filtered[0]);
+    const int withdrawn = k->restart && isnan(filtered[0]), rule = withdrawn ? SMOOTHING_RULE : k->rule;
     double point[NP] = {0};
     load_belief(k, s);
     if (k->rule == FIXED_RULE || k->rule == NO_PRIOR_RULE) {
@@ -126,21 +126,19 @@ static int advance_prior(const Kernel *k, Scratch *s) {
     }
     load_noises(k, 2);
     if (REWEIGHTED) reweight(k, COUNT(k) > 1 ? 2 : 1, 0);
-    if (k->rule == PARTICLE_RULE)
-        EACH(i, NX) point[i] = clipped((reported ? filtered : s->mean)[i], k->lower[i], k->upper[i]);
-    else copy(point, k->rule == SMOOTHING_RULE ? smoothed : s->mean, NX);
-    if (k->rule == UKF_RULE) observe_unscented(k, s, at);
+    if (rule == PARTICLE_RULE)
+        EACH(i, NX) point[i] = clipped(filtered[i], k->lower[i], k->upper[i]);
+    else copy(point, rule == SMOOTHING_RULE ? smoothed : s->mean, NX);
+    if (rule == UKF_RULE) observe_unscented(k, s, at);
     else observe_linearised(k, s, at, point);
-    correct(k, s, at, R, k->rule == UKF_RULE);
-    if (k->restart && reported) widen_towards(k, s, filtered);
-    if (k->restart)
-        EACH(i, NX) s->mean[i] = reported ? filtered[i] : clipped(s->mean[i], k->lower[i], k->upper[i]);
-    if (k->rule == SMOOTHING_RULE) {
+    correct(k, s, at, R, rule == UKF_RULE);
+    if (k->restart && !withdrawn) widen_towards(k, s, filtered), copy(s->mean, filtered, NX);
+    if (rule == SMOOTHING_RULE) {
         bound_force(k, s, Q, point);
         add_covariance_times(s->mean, s->root, 1, point);
         predict_linearised(k, s, interval, smoothed, Q);
-    } else if (k->rule == EKF_RULE) predict_linearised(k, s, interval, memcpy(point, s->mean, sizeof point), Q);
-    else if (k->rule == UKF_RULE) predict_unscented(k, s, interval, Q);
+    } else if (rule == EKF_RULE) predict_linearised(k, s, interval, memcpy(point, s->mean, sizeof point), Q);
+    else if (rule == UKF_RULE) predict_unscented(k, s, interval, Q);
     else if (!predict_particles(k, s, point, Q, R)) return 0;
     return belief_is_finite(s);
 }

@@ -73,7 +73,7 @@ static int one_sample(Kernel *k, const double *y, const double *u, const double 
 int ${name}_step(${name}_state *state, const double *y, const double *u, const double *t, ${name}_estimate *estimate) {
     Kernel *k = &((Instance *)state)->kernel;
     const double last = k->clock[0], span = t && !isnan(last) ? (*t - last) / k->dt : 1, count = floor(span + 0.5);
-    double believed[NY], nothing[NY];
+    double believed[NY], nothing[NY], applied[${NAME}_NU + 1];
     int degraded = 0;
     if (!u) u = k->held;
     if (!all_finite(u, k->nu) || (t && !all_finite(t, 1)) || !(span > 0 && span <= LONGEST_GAP)) return ${NAME}_REFUSED;
@@ -83,11 +83,15 @@ int ${name}_step(${name}_state *state, const double *y, const double *u, const d
         if (isinf(y[l])) return ${NAME}_REFUSED;
         believed[l] = wild ? NAN : y[l], nothing[l] = NAN, degraded |= wild;
     }
+    EACH(i, k->nu) {
+        const int wild = fabs(u[i]) >= WILD_INPUT;
+        applied[i] = wild ? k->held[i] : u[i], degraded |= wild;
+    }
     for (long i = 1; i < count; i++) {
         const double between = last + i * (*t - last) / count;
         degraded |= one_sample(k, nothing, k->held, &between) == ${NAME}_DEGRADED;
     }
-    const int status = one_sample(k, believed, u, t);
+    const int status = one_sample(k, believed, applied, t);
     estimate->t = k->row[0], estimate->iterations = (int)k->row[2];
     copy(estimate->x, ROW_X(k), NX), copy(estimate->innovation, ROW_INNOVATION(k), NY);
     memcpy(estimate->P, ROW_P(k), sizeof estimate->P);
