@@ -45,9 +45,15 @@ def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
 
 
 def other_dates(table: Table, plan: Plan) -> list[str]:
-    """The labels of unused columns of dates that stand between the time and some signal."""
+    """The unused columns that some signal's time may be in: the time's namesakes, and dates before a signal."""
+    taken, own = {*plan.time, *plan.signals.values()}, {table.labels[k] for k in plan.time}
     between = range(max(plan.time) + 1, max(plan.signals.values())) if plan.dated else ()
-    return [table.labels[k] for k in between if (stamp := usual_stamp(table, k)) and stamp.day]
+    return [
+        f"column {k + 1}, {label!r}"
+        for k, label in enumerate(table.labels)
+        if k not in taken
+        and ((label and label in own) or (k in between and (stamp := usual_stamp(table, k)) and stamp.day))
+    ]
 
 
 def plan_columns(tables: Sequence[Table], model: Model | None, options: Options) -> list[Plan]:

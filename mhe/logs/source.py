@@ -50,7 +50,7 @@ class Source:
         self.notes: dict[str, str] = {}
         if not options.time and (unused := other_dates(table, plan)):
             self.notes["dates"] = (
-                f"{self.name}: every value takes its time from {self.label!r}, and not from {unused[0]!r}. If "
+                f"{self.name}: every value takes its time from {self.label!r}, and not from {unused[0]}. If "
                 "some have times of their own, save them as another log."
             )
 

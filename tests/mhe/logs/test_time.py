@@ -117,7 +117,8 @@ def test_a_time_column_for_each_tag(read, again):
 
 def test_an_unused_column_of_dates_before_a_signal_is_noted(read):
     log = read("Time,T,Q,Sampled,flow\n2024-02-01 08:00,1,2,2024-02-01 07:00,3\n")
-    assert "not from 'Sampled'" in log.attrs["notes"][0]
+    assert "not from column 4, 'Sampled'" in log.attrs["notes"][0]
+    assert "not from column 5, 'Time'" in read("flow,Time,Q,T,Time\n1,0,2,3,5\n").attrs["notes"][0]
 
 
 @pytest.mark.parametrize(
