@@ -44,16 +44,20 @@ def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
     return {name: labels.tidy(options.map.get(name, name)) for name in signals.names}
 
 
-def other_dates(table: Table, plan: Plan) -> list[str]:
-    """The unused columns that some signal's time may be in: the time's namesakes, and dates before a signal."""
-    taken, own = {*plan.time, *plan.signals.values()}, {table.labels[k] for k in plan.time}
-    between = range(max(plan.time) + 1, max(plan.signals.values())) if plan.dated else ()
-    return [
-        f"column {k + 1}, {label!r}"
-        for k, label in enumerate(table.labels)
-        if k not in taken
-        and ((label and label in own) or (k in between and (stamp := usual_stamp(table, k)) and stamp.day))
-    ]
+def other_times(table: Table, plan: Plan) -> list[int]:
+    """The unused columns that some signal's time may be in: namesakes of the time, and times among the signals."""
+    if not plan.time:
+        return []
+    taken, own = {*plan.time, *plan.signals.values()}, {table.labels[k] for k in plan.time} - {""}
+    first, last = min(plan.signals.values()), max(plan.signals.values())
+
+    def may_be_time(k: int) -> bool:
+        if plan.dated and max(plan.time) < k < last and (stamp := usual_stamp(table, k)) and stamp.day:
+            return True
+        word = re.split(r"[ _]", labels.split_unit(labels.without_counter(table.labels[k]))[0])[-1]
+        return first < k < last and word != "T" and labels.is_time(word)
+
+    return [k for k, label in enumerate(table.labels) if k not in taken and (label in own or may_be_time(k))]
 
 
 def plan_columns(tables: Sequence[Table], model: Model | None, options: Options) -> list[Plan]:
@@ -71,13 +75,7 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
         _time_columns(table, found.values(), options, model)
         for table, found in zip(tables, signals, strict=True)
     ]
-    # Each instrument counts from its own zero, so only dates can align several logs.
-    by_date = len(tables) > 1 and (
-        all(
-            dated and not _shared_day(table, dated) for table, (_, dated) in zip(tables, choices, strict=True)
-        )
-        or not all(numeric for numeric, _ in choices)
-    )
+    by_date = _goes_by_date(tables, choices, signals[0].values())
     plans = []
     for table, found, (numeric, dated) in zip(tables, signals, choices, strict=True):
         time = dated or numeric if by_date else numeric or dated
@@ -100,6 +98,31 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
     return plans
 
 
+def _goes_by_date(
+    tables: Sequence[Table], choices: Sequence[tuple[tuple[int, ...], ...]], signals: Collection[int]
+) -> bool:
+    """Whether dates come before numbers as the time, where a log has both."""
+    numbers, days = zip(*choices, strict=True)
+    if not all(numbers) or not all(days):
+        return not all(numbers)
+    if len(tables) == 1:  # a number among the signals is a reading, such as a pump's running time
+        (table,), (number,), (day, *_) = tables, numbers[0], days[0]
+        return any(day < k < number for k in signals) and not _shared_day(table, days[0])
+    # Each instrument counts from its own zero, so only dates can align several logs.
+    coarse = [table for table, dated in zip(tables, days, strict=True) if _shared_day(table, dated)]
+    if coarse and len(set(map(_first_day, tables, days))) > 1:
+        raise ValueError(
+            f"{coarse[0].source} has several rows a day and no time of day, and the logs begin on different "
+            "days. Add times of day, or name the columns of numbers with --time if they count from one zero."
+        )
+    return not coarse
+
+
+def _first_day(table: Table, dated: tuple[int, ...]) -> int | None:
+    stamp = dates.parse(str(dates.unpacked_day(next(iter(table.sample(dated[0], 1)), ""))))
+    return stamp.day.day_first or stamp.day.month_first if stamp and stamp.day else None
+
+
 def _signal_columns(table: Table, wanted: dict[str, str]) -> dict[str, int]:
     fits = labels.match(list(wanted.values()), table.labels)
     for label, columns in fits.items():
@@ -117,9 +140,12 @@ def _time_columns(
 ) -> tuple[tuple[int, ...], ...]:
     """The columns that give the time as a number, and those that give it as a date. Either may be none."""
     named = [k for found in labels.match(options.time, table.labels).values() for k in found]
+    named = [0] if table.time_first else named
     free = [k for k in range(len(table.labels)) if k not in taken or k in named]
     stamps = {k: stamp for k in free if (stamp := usual_stamp(table, k))}
     days = [k for k, stamp in stamps.items() if stamp.day and stamp.clock is None]
+    packed = [k + 1 for k in days if k + 1 in free and _is_packed_clock(table, k + 1)]
+    stamps |= dict.fromkeys(packed, dates.Stamp(None, 0, None))
     clocks = [k for k, stamp in stamps.items() if not stamp.day]
 
     def rank(k: int) -> tuple[bool, bool]:
@@ -163,6 +189,16 @@ def _is_serial(table: Table, column: int, model: Model | None) -> bool:
         return True
     # Seconds since midnight lie in the same range, but no clock gives them to a millionth.
     return bool(_DATE_LABEL.match(label) or ("stamp" in label.lower() and (days != days.round(6)).any()))
+
+
+def _is_packed_clock(table: Table, column: int) -> bool:
+    """Whether a column holds times of day such as 080059, which a count of seconds soon could not."""
+    label, cells = table.labels[column], table.sample(column)
+    if label == "T" or not labels.is_time(label) or labels.time_unit(label, table.units.get(column, "")):
+        return False
+    if any(dates.unpacked_clock(cell) == cell for cell in cells):
+        return False
+    return any(len(str(cell).removesuffix(".0")) >= (5 if len(cells) >= 20 else 6) for cell in cells)
 
 
 def usual_stamp(table: Table, column: int) -> dates.Stamp | None:

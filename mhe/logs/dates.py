@@ -137,6 +137,12 @@ def unpacked_day(cell: Any) -> Any:
     return "-".join(match.groups()) if match else cell
 
 
+def unpacked_clock(cell: Any) -> Any:
+    """The cell, with a time of day such as 80059 spelt as 08:00:59."""
+    match = re.fullmatch(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d)", str(cell).removesuffix(".0").zfill(6))
+    return ":".join(match.groups()) if match and cell != "" else cell
+
+
 def from_serial(days: float) -> Stamp | None:
     """A spreadsheet's count of days since 30 December 1899, to the millisecond, or else packed digits."""
     if not 0 <= days < 1e6:

@@ -11,6 +11,7 @@ from .options import SECONDS_IN
 
 _BRACKETED = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\})")
 _AFTER_SLASH = re.compile(r"(.+?)(?: / |, | in )(\S+)")
+_COUNTER = re.compile(r"(?<=[^\W_]{2})[ _]?\d+$|\.\d+$")
 _TIME_WORDS = "time|t|elapsed|elapsedtime|timeelapsed|runtime|timestamp|datetime|zeit|temps|tiempo|tempo|tijd"
 _TIME = re.compile(rf"(?:{_TIME_WORDS})|seconds|secs?|minutes|mins|hours|hrs|days|millis")
 _TIME_WITH_UNIT = re.compile(rf"(?:{_TIME_WORDS})[ _/]+(\w+)")
@@ -27,6 +28,11 @@ def split_unit(label: str) -> tuple[str, str]:
     if match := _BRACKETED.fullmatch(label) or _AFTER_SLASH.fullmatch(label):
         return match[1], match[match.lastindex or 0].strip()
     return label, ""
+
+
+def without_counter(label: str) -> str:
+    """The label less the number that a program adds to tell equal ones apart, as in ``Time.1``."""
+    return _COUNTER.sub("", label)
 
 
 @lru_cache(maxsize=16384)
@@ -79,5 +85,6 @@ def is_time(label: str) -> bool:
 
 def time_unit(label: str, unit_row: str) -> float | None:
     """The seconds in the unit of a time column, if its label or the row of units gives one."""
+    label = without_counter(label)
     words = (split_unit(label)[1], unit_row.strip("()[]"), re.split(r"[ _/]", label)[-1])
     return next((SECONDS_IN[word.lower()] for word in words if word.lower() in SECONDS_IN), None)

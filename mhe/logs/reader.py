@@ -124,9 +124,8 @@ class LogReader:
         if not paths:
             raise ValueError("There is no log to read. Give at least one file.")
         tables = [read_table(path, self._wanted, self._options, progress) for path in paths]
-        tables = [
-            log for table in tables for log in separate_logs(table, self._wanted if self._model else ())
-        ]
+        wanted = self._wanted if self._model else ()
+        tables = [log for table in tables for log in separate_logs(table, wanted, self._options.time)]
         self._plan(tables)
         parts = [source.read(table, whole=True) for source, table in zip(self._sources, tables, strict=True)]
         for part in parts:
@@ -157,7 +156,7 @@ class LogReader:
             if not len(table.rows):
                 continue
             if not self._sources:
-                if any(log.labels != table.labels for log in separate_logs(table, self._wanted)):
+                if separate_logs(table, self._wanted, self._options.time)[0].time_first:
                     raise ValueError(
                         f"{name} has several time columns, and a stream takes only one time "
                         "for a row. Give it as a file."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from arrival_cost.roots import Array
 
 from . import dates, labels
 from .cells import NumberReader, is_number
-from .columns import Plan, other_dates
+from .columns import Plan, other_times
 from .options import Options
 from .table import Cells, Table, is_empty
 
@@ -48,10 +49,11 @@ class Source:
         measured = {k for name, k in plan.signals.items() if name in outputs}
         self._keeps_empty = not plan.time and len(measured) == len(table.labels)
         self.notes: dict[str, str] = {}
-        if not options.time and (unused := other_dates(table, plan)):
+        if not options.time and (unused := other_times(table, plan)):
             self.notes["dates"] = (
-                f"{self.name}: every value takes its time from {self.label!r}, and not from {unused[0]}. If "
-                "some have times of their own, save them as another log."
+                f"{self.name}: every value takes its time from {self.label!r}, and not from column "
+                f"{unused[0] + 1}, {table.labels[unused[0]]!r}. If some have times of their own, put each "
+                "time before its values and name them all with --time."
             )
 
     def read(self, table: Table, *, whole: bool) -> Rows:
@@ -126,7 +128,8 @@ class Source:
 
     def _column_stamps(self, table: Table, column: int) -> list[dates.Stamp | None]:
         cells = list(map(str, table.columns[column].tolist()))
-        stamps = [dates.parse(cell) or dates.parse(dates.unpacked_day(cell)) for cell in cells]
+        unpacked = dates.unpacked_day if column == self.plan.time[0] else dates.unpacked_clock
+        stamps = [dates.parse(cell) or dates.parse(unpacked(cell)) for cell in cells]
         for row, stamp in enumerate(stamps):
             if stamp is None and not self.numbers.is_gap(cells[row]):
                 raise ValueError(
@@ -140,5 +143,8 @@ def _unix_unit(first: list[Any]) -> float | None:
     """The seconds in the unit of a Unix time, from the year 2001 to 2096."""
     if not (first and is_number(first[0])):
         return None
-    digits = re.match(r"[1-3]\d*", f"{first[0]:.0f}" if isinstance(first[0], float) else str(first[0]))
+    text = str(first[0]).replace(",", ".")
+    with suppress(ValueError):
+        text = f"{float(text):.0f}"
+    digits = re.match(r"[1-3]\d*", text)
     return {10: 1.0, 13: 1e-3}.get(len(digits[0])) if digits else None

@@ -17,7 +17,10 @@ MOST_BYTES, MOST_ROWS, MOST_CELLS = 1_000_000_000, 20_000_000, 200_000_000
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of floats, of trimmed text or of both. ``rows`` numbers the rows as an editor would."""
+    """Columns of floats, of trimmed text or of both. ``rows`` numbers the rows as an editor would.
+
+    With ``time_first``, the first column is known to hold the time.
+    """
 
     source: str
     labels: list[str]
@@ -25,6 +28,7 @@ class Table:
     rows: Cells
     units: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    time_first: bool = False
 
     def part(self, kept: slice | Cells) -> Table:
         """Some of the rows."""

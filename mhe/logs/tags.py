@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -12,46 +12,58 @@ from .cells import is_number
 from .columns import usual_stamp
 from .table import Table
 
-# What a program adds to tell equal labels apart.
-_COUNTER = re.compile(r"(?<=..)[ ._]?\d+$")
 
+def separate_logs(table: Table, wanted: Sequence[str], times: Sequence[str]) -> list[Table]:
+    """A table for each time column that ``wanted`` signals follow. With none wanted, every column counts.
 
-def separate_logs(table: Table, wanted: Sequence[str]) -> list[Table]:
-    """A table for each time column that ``wanted`` signals follow. With none wanted, every column counts."""
-    used = {k for found in labels.match(wanted, table.labels).values() for k in found}
-    starts = _time_columns(table, used)
+    ``times`` are the labels that the user gave for the time.
+    """
+    fits = labels.match(wanted, table.labels).values()
+    used = {k for found in fits for k in found}
+    starts = _named(table, times) or _repeated(table, used)
     spans = [list(range(*pair)) for pair in pairwise([*starts, len(table.labels)])]
     if len(spans) < 2 or any(len(span) < 2 for span in spans) or any(k < starts[0] for k in used):
+        return [table]
+    kinds = {_kind(table, k) for k in starts if table.sample(k, 1)}
+    if len(kinds) != 1 or None in kinds or any(len(found) > 1 for found in fits):
         return [table]
     spans = [span for span in spans if used.intersection(span) or not wanted]
     filled = [span for span in spans if table.sample(span[0], 1)]
     if not filled:
         return [table]
     filled[0] += [k for span in spans if span not in filled for k in span[1:]]
-    logs = map(table.only, filled)
-    return [
-        replace(
-            log, labels=[_COUNTER.sub("", log.labels[0]), *log.labels[1:]], notes=[] if k else table.notes
-        )
-        for k, log in enumerate(logs)
-    ]
+    logs = map((table if wanted else _told_apart(table, filled)).only, filled)
+    return [replace(log, time_first=True, notes=[] if k else table.notes) for k, log in enumerate(logs)]
 
 
-def _time_columns(table: Table, used: set[int]) -> list[int]:
-    """The columns with the label of the first time, if they all hold the same kind of time."""
-    bare = [labels.split_unit(_COUNTER.sub("", label))[0] for label in table.labels]
-    free = [k for k, label in enumerate(bare) if label and k not in used]
-    first = next(
-        (k for k in free if (labels.is_time(bare[k]) and bare[k] != "T") or usual_stamp(table, k)), None
-    )
-    if first is None:
-        return []
-    alike = [k for k in free if bare[k] == bare[first]]
-    kinds = {_kind(table, k) for k in alike if table.sample(k, 1)}
-    return alike if len(kinds) == 1 and None not in kinds else []
+def _named(table: Table, times: Sequence[str]) -> list[int]:
+    spellings = table.labels, list(map(labels.without_counter, table.labels))
+    return sorted({k for own in spellings for found in labels.match(times, own).values() for k in found})
 
 
-def _kind(table: Table, column: int) -> tuple[bool, ...] | None:
+def _repeated(table: Table, used: set[int]) -> list[int]:
+    """The columns with the label of the first time, whatever their unit of time."""
+    plain = list(map(labels.without_counter, table.labels))
+    bare = [labels.split_unit(label)[0] if labels.time_unit(label, "") else label for label in plain]
+    free = [k for k, label in enumerate(bare) if label and label != "T" and k not in used]
+    first = next((k for k in free if labels.is_time(bare[k]) or usual_stamp(table, k)), None)
+    return [] if first is None else [k for k in free if bare[k].casefold() == bare[first].casefold()]
+
+
+def _kind(table: Table, column: int) -> str | None:
     if stamp := usual_stamp(table, column):
-        return stamp.day is None, stamp.clock is None
-    return () if is_number(table.sample(column, 1)[0]) else None
+        return "date" if stamp.day else "time of day"
+    return "number" if is_number(table.sample(column, 1)[0]) else None
+
+
+def _told_apart(table: Table, spans: Sequence[Sequence[int]]) -> Table:
+    """The table with a column number on each label that several tags share, lest they merge into one."""
+    bare = [labels.split_unit(label)[0] for label in table.labels]
+    counts = Counter(name for span in spans for name in {bare[k] for k in span[1:]})
+    shared = {
+        name for name in counts if name and counts[name] > 1 and (name == "T" or not labels.is_time(name))
+    }
+    return replace(
+        table,
+        labels=[f"{label}.{k + 1}" if bare[k] in shared else label for k, label in enumerate(table.labels)],
+    )

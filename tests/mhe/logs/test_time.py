@@ -172,3 +172,51 @@ def test_only_a_time_of_its_own_separates_a_tag(read, text, t, flow):
 )
 def test_two_logs_meet_on_the_time_that_tells_their_rows_apart(read, logs):
     assert_array_equal(read(*logs, time_unit="min")["flow"], [np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("header", "time", "own_time"),
+    [
+        ("t,T,Q,t.1,flow", None, True),
+        ("Time,T,Q,time,flow", None, True),
+        ("Stamp,T,Q,Stamp,flow", "Stamp", True),
+        ("Time,T,Q,Lab time,flow", ["Time", "Lab time"], True),
+        ("Time,T,Q,Lab time,flow", None, False),
+        ("Time (UTC),T,Q,Time (local),flow", None, False),
+        ("Time1,T,Q,Time2,flow", "Time1", False),
+        ("Time [s],T,Q,Time [min],flow", "Time [s]", False),
+    ],
+)
+def test_a_second_time_is_used_or_noted_unless_the_option_settles_it(read, header, time, own_time):
+    log = read(f"{header}\n0,1,3,0.5,2\n1,1,3,2,4\n", time=time)
+    assert log.dropna(subset="flow")["t"].tolist() == ([0.5, 2] if own_time else [0, 1])
+    assert any("not from column 4" in note for note in log.attrs["notes"]) == (not own_time and not time)
+
+
+def test_tags_of_one_name_are_never_interleaved(read):
+    log = read("Time,Value,Time,Value\n0,293,1,20\n", model=None)
+    assert_array_equal(log[["Value.2", "Value.4"]], [[293, np.nan], [np.nan, 20]])
+    with pytest.raises(ValueError, match="several columns for 'T'"):
+        read("Time,T (K),Q,flow,Time,T (C)\n0,293,1,1,1,20\n")
+
+
+def test_counters_do_not_align_logs_that_begin_on_different_days(read):
+    online = "Timestamp,Elapsed,T,Q\n2024-02-01 08:00,0,1,3\n2024-02-01 09:00,1,1,3\n"
+    lab = "Date,Elapsed,flow\n2024-02-03,0,1\n2024-02-03,6,2\n"
+    with pytest.raises(ValueError, match="begin on different days"):
+        read(online, lab)
+    assert read(online, lab, time="Elapsed")["t"].tolist() == [0, 1, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "t"),
+    [
+        ("Timestamp,T,Q,flow,Runtime\n2024-02-01 08:00:00,1,3,2,5\n2024-02-01 08:00:09,1,3,2,6\n", [0, 9]),
+        ("Date,Time,T,Q,flow\n20240201,080059,1,3,2\n20240201,080100,1,3,2\n", [0, 1]),
+        ("Date,Time,T,Q,flow\n20240201,235959,1,3,2\n20240202,1,1,3,2\n", [0, 2]),
+        ("Date,Time,T,Q,flow\n20240201,30000,1,3,2\n20240201,30001,1,3,2\n", [30000, 30001]),
+        ("Time,T,Q,flow\n1.70000000E+12,1,3,2\n1.70000006E+12,1,3,2\n", [1.7e9, 1.7e9 + 60]),
+    ],
+)
+def test_numbers_that_may_or_may_not_be_the_time(read, text, t):
+    assert read(text, time_unit="s")["t"].tolist() == t
