@@ -116,10 +116,13 @@ def check_consistency(result: Result, *, skip: int | None = None, level: float =
     for k, name in enumerate(names):
         rows = skip + np.flatnonzero(scaled.seen[skip:, k])
         std = scaled.std[rows, k]
-        channel, share = _channel(scaled.z[rows, k], after[rows, k] / std, scaled.weighted[rows, k] * std)
+        y = result.y[rows, k]
+        memory = _memory(y - result.innovation[rows, k], y - after[rows, k])
+        weighted = scaled.weighted[rows, k] * std
+        channel, share = _channel(scaled.z[rows, k], after[rows, k] / std, weighted, memory)
         channels[name] = channel
         if channel.samples >= _FEWEST:
-            findings += _findings(name, channel, share, each)
+            findings += _findings(name, channel, share, memory, each)
     never = [name for k, name in enumerate(names) if np.isnan(result.y[:, k]).all()]
     if never:
         notes.append(f"Never measured, so not judged: {listed(never)}.")
@@ -149,7 +152,20 @@ def _transient(size: Array) -> int:
     return int(rows[end + 1]) if excess[end] > 20.0 else 0
 
 
-def _channel(z: Array, after: Array, weighted: Array) -> tuple[Channel, float]:
+def _memory(predicted: Array, corrected: Array) -> float:
+    """The most of an output's correction that can be thought to last until its next sample, up to 1."""
+    if len(predicted) < _FEWEST or not np.isfinite(predicted + corrected).all():
+        return 1.0
+    past = np.column_stack([np.ones(len(predicted) - 1), (predicted - predicted.mean())[:-1]])
+    pair = np.column_stack([(corrected - predicted)[:-1], predicted[1:]])
+    correction, ahead = (pair - past @ np.linalg.lstsq(past, pair)[0]).T
+    if not (size := correction @ correction) > 1e-20 * (predicted @ predicted):
+        return 1.0
+    slope = correction @ ahead / size
+    return float(np.clip(slope + 3 * np.std(ahead - slope * correction) / np.sqrt(size), 0.01, 1.0))
+
+
+def _channel(z: Array, after: Array, weighted: Array, memory: float) -> tuple[Channel, float]:
     """The statistics, and the share of the innovations' variance that the estimator lays on the sensor."""
     if len(z) < _FEWEST:
         return Channel(len(z), 0, np.nan, np.nan, np.nan, np.empty(0), np.nan), np.nan
@@ -161,9 +177,9 @@ def _channel(z: Array, after: Array, weighted: Array) -> tuple[Channel, float]:
         covariances = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / count
         correlation = np.nan_to_num(covariances / centred.var())
         # The residual after the update is R S^-1 e, which gives away the R in use. The true one follows from
-        # Mehra's (1970) relation, for an output that changes little in a sample.
+        # Mehra's (1970) relation, taking the output as a first-order lag.
         share = float(after @ weighted / (weighted @ weighted))
-        r_ratio = float(((after - after.mean()) @ centred / count - covariances[0]) / share)
+        r_ratio = float(((after - after.mean()) @ centred / count - covariances[0] / memory) / share)
     whiteness = chdtrc(len(lags), count * (count + 2) * np.sum(correlation**2 / (count - lags)))
     statistics = (float(z.mean()), float(z @ z / count), r_ratio if share > 0 and r_ratio > 0 else np.nan)
     return Channel(count, int((~usual).sum()), *statistics, correlation, float(whiteness)), share
@@ -174,7 +190,7 @@ def _wrong_size(ratio: float, count: int, level: float) -> bool:
     return bool(tail < level / 2 and not 1 / _VARIANCE_SLACK < ratio < _VARIANCE_SLACK)
 
 
-def _findings(name: str, channel: Channel, share: float, level: float) -> list[str]:
+def _findings(name: str, channel: Channel, share: float, memory: float, level: float) -> list[str]:
     count, ratio, first = channel.samples, channel.variance_ratio, channel.autocorrelation[0]
     spread, sure = max(ratio - channel.mean**2, 0.0), -ndtri(level / 2)
     if spread < 1e-12 * max(ratio, 1.0):
@@ -196,7 +212,7 @@ def _findings(name: str, channel: Channel, share: float, level: float) -> list[s
     sensor, blamed = channel.r_ratio, False
     if _wrong_size(spread, count, level):
         blamed = (sensor > 1) == (spread > 1) and abs(np.log(sensor)) > np.log(_VARIANCE_SLACK)
-        blamed = blamed and abs(sensor - 1) * share > 2 * spread / np.sqrt(count)
+        blamed = blamed and abs(sensor - 1) * share * memory > (3 - memory) * spread / np.sqrt(count)
         # A slow misfit swamps the estimate of the sensor's own noise.
         blamed = blamed and not (spread > 1 and first > 0.5 and sensor * share < 0.25 * spread)
         # So does too large a Q on a fast output. Innovations smaller than R itself leave no doubt.
@@ -204,7 +220,11 @@ def _findings(name: str, channel: Channel, share: float, level: float) -> list[s
         if blamed:
             found.append(f"R for {name} looks {_times(sensor)} too {'small' if sensor > 1 else 'large'}.")
         else:
-            cause = "Q looks too small, or the model is off" if spread > 1 else "Q or R looks too large"
+            # On an output that forgets within a sample, Q and R act alike.
+            small = "Q" if memory > 0.5 else "Q or R"
+            cause = (
+                f"{small} looks too small, or the model is off" if spread > 1 else "Q or R looks too large"
+            )
             size = f"{_times(spread)} too {'large' if spread > 1 else 'small'}"
             found.append(f"The variance of the innovations of {name} is {size}: {cause}.")
     # A wrong R colours the innovations by itself: negatively if too small, positively if too large.

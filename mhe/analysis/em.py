@@ -70,7 +70,7 @@ class EM:
         self._y, self._u, self._feedthrough = y, u, feedthrough
         spread = solve_discrete_lyapunov(first.A, first.B @ first.B.T + first.Q)
         self._P0 = 20 * _definite(spread)
-        self._seen = ~np.isnan(y)
+        self._seen, self._inputs = ~np.isnan(y), u.shape[1]
         self._model = _template(len(first.A), u.shape[1], y.shape[1])
 
     def climb(self, system: System, most: int, tolerance: float) -> Fit:
@@ -101,7 +101,8 @@ class EM:
                 here, reach = plain, max(length / 4, 1.0)
             history.append(here.log_likelihood)
             converged = len(history) > 3 and history[-1] - history[-4] < tolerance
-        unforced = self._expect(here.system._replace(B=0 * system.B, D=0 * system.D))
+        drift = np.arange(self._u.shape[1]) >= self._inputs
+        unforced = self._expect(here.system._replace(B=here.system.B * drift, D=here.system.D * drift))
         return Fit(here, history, converged, history[-1] - unforced.log_likelihood if unforced else np.inf)
 
     def with_drift(self, fit: Fit, most: int, tolerance: float) -> Fit:

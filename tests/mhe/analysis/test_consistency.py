@@ -83,3 +83,18 @@ def test_too_large_a_q_on_a_fast_output_is_not_laid_on_r():
     verdict = str(mhe.check_consistency(mhe.KF(model, x0=0, P0=1, Q=2, R=0.1).run(y)))
     assert "Q is too large" in verdict
     assert "R for" not in verdict
+
+
+@pytest.mark.parametrize("pole", [0.2, 0.5])
+@pytest.mark.parametrize("Q", [0.1, 10])
+def test_a_right_r_is_not_blamed_on_a_fast_output(pole, Q):
+    model = mhe.Model.linear(pole)
+    y = mhe.Plant(model, x0=0, Q=1, R=1).simulate(1000).y
+    verdict = mhe.check_consistency(mhe.KF(model, x0=0, P0=1, Q=Q, R=1).run(y))
+    assert not verdict.ok and "R for" not in str(verdict)
+
+
+def test_a_wrong_r_is_sized_on_a_fast_output():
+    model = mhe.Model.linear(0.5)
+    y = mhe.Plant(model, x0=0, Q=1, R=4).simulate(5000).y
+    assert "looks 4 times too small" in str(mhe.check_consistency(mhe.KF(model, x0=0, P0=1, Q=1, R=1).run(y)))

@@ -91,3 +91,11 @@ def test_an_integrator_rests_at_its_own_input_and_not_at_the_mean(feedthrough):
     innovations = mhe.KF(fit.model, **fit.tuning).run(y, u).innovation[20:]
     assert innovations.var() == pytest.approx(0.0137, rel=0.15)  # from the Riccati equation
     assert abs(innovations.mean()) < 0.01
+
+
+def test_a_drift_is_no_evidence_for_the_inputs():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.choice([-1.0, 1.0], 120), 5)
+    y = np.cumsum(rng.normal(0.05, 0.01, 600)) + rng.normal(0, 0.05, 600)
+    with pytest.warns(UserWarning, match="No effect of the inputs"):
+        mhe.identify(y, u, order=1)
