@@ -101,6 +101,7 @@ class NMPC:
         plan: The latest `Plan`, or None before the first step.
     """
 
+    model: Model
     _setpoints: Signals
 
     def __init__(
@@ -123,7 +124,7 @@ class NMPC:
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"The first argument must be an mhe.Model, not {type(model).__name__}.")
-        self.model = model
+        vars(self)["model"] = model
         self._goal = Goal(
             model,
             horizon,
@@ -178,14 +179,15 @@ class NMPC:
     def setpoints(self) -> Mapping[str, Signal]:
         """The set-points in force, read-only. Assign a dict to change those that it names.
 
-        A change that no step has used yet outlasts `reset`, and so holds for the next `closed_loop`.
+        At `reset`, a change that no step has used yet becomes the starting set-point, so it holds in
+        `closed_loop`.
         """
         return MappingProxyType(self._setpoints.given)
 
     @setpoints.setter
     def setpoints(self, changes: Mapping[str, Signal]) -> None:
         self._setpoints = self._setpoints.changed(changes)
-        self._unused = {**self._unused, **changes}
+        self._unused = {**self._unused, **(changes or {})}
 
     def reset(self) -> None:
         """Return to before the first step, and undo the online changes of set-points and disturbances."""
@@ -290,4 +292,4 @@ class NMPC:
         return np.asarray(np.clip(finite(values, goal.inputs, argument), goal.lower, goal.upper))
 
 
-_FIXED_OPTIONS = frozenset(signature(NMPC).parameters) - {"model", "setpoints"}
+_FIXED_OPTIONS = frozenset(signature(NMPC).parameters) - {"setpoints"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import isclose
 from time import perf_counter
 from typing import Any
@@ -171,7 +172,9 @@ class Loop:
         exact = plant._outputs()
         y = plant._sensed(exact[None], np.array([t]))[0]
         if missing is not None:
-            np.copyto(y, np.nan, where=missing(k))
+            if np.shape(absent := missing(k)) not in ((), (1,), y.shape):
+                raise ValueError(f"missing must give True or False for all {len(y)} outputs, or for each.")
+            np.copyto(y, np.nan, where=absent)
 
         began = perf_counter()
         estimate = None if estimator is None else estimator.step(y[self._outputs], u[self._inputs])
@@ -244,18 +247,44 @@ def _columns(names: Sequence[str], values: Array) -> dict[str, Array]:
     return dict(zip(names, values.T, strict=True))
 
 
+_SIGNALS = ("t", "x", "y")
+
+
 def control_law(controller: Any) -> Callable[[float, Array, Array], Any]:
     """A user's controller as a function of ``(t, x, y)``."""
     function = getattr(controller, "step", controller)
     if callable(function) and not isinstance(controller, type):
         parameters = inspect.signature(function).parameters.values()
-        names = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-        count = len(names)
-        if 1 <= count <= 3:
-            spare = iter(role for role in ("x" if count == 1 else "txy") if role not in names)
-            roles = [name if name in ("t", "x", "y") else next(spare) for name in names]
-            return lambda t, x, y: function(*({"t": t, "x": x, "y": y}[role] for role in roles))
+        fixed = function.keywords if isinstance(function, partial) else {}
+        taken = [
+            p
+            for p in parameters
+            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+            and (p.default is p.empty or (p.name in _SIGNALS and p.name not in fixed))
+        ]
+        if roles := _roles([p.name for p in taken]):
+            # By position where possible, since a decorator may take no keywords.
+            leading = sum(
+                p is q and p.kind != p.KEYWORD_ONLY for p, q in zip(taken, parameters, strict=False)
+            )
+            names = [p.name for p in taken[leading:]]
+
+            def law(*signals: Any) -> Any:
+                values = [signals[_SIGNALS.index(role)] for role in roles]
+                return function(*values[:leading], **dict(zip(names, values[leading:], strict=True)))
+
+            return law
     raise TypeError(
         f"The controller must be an NMPC that is built, or a function of (x), (t, x) or (t, x, y), "
         f"not {controller!r}."
     )
+
+
+def _roles(names: list[str]) -> list[str]:
+    """What each argument gets, or nothing if they are too many. One of another name is first of all the state."""
+    spare = [role for role in _SIGNALS if role not in names]
+    others = sum(name not in _SIGNALS for name in names)
+    if others > len(spare):
+        return []
+    left = iter(["x"] if others == 1 and "x" in spare else spare)
+    return [name if name in _SIGNALS else next(left) for name in names]

@@ -202,3 +202,22 @@ def test_an_assigned_set_point_holds_for_the_next_loop_and_other_options_are_fix
 def test_an_argument_named_t_gets_the_time_wherever_it_stands():
     plant = mhe.Plant(mhe.Model.linear(0.0, 1.0), x0=5)
     assert closed_loop(plant, None, lambda state, t: state + 10 * t, steps=2).u.tolist() == [[5], [15]]
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x, t=0: x + 10 * t,
+        lambda x, *, t: x + 10 * t,
+        lambda t, x, gain=10, y=None: y / 2 + gain * t,
+        lambda estimate, y, t: y - estimate + 10 * t,
+    ],
+)
+def test_optional_and_keyword_arguments_get_what_they_name(law):
+    plant = mhe.Plant(mhe.Model.linear(0.0, 1.0, 2.0), x0=5)
+    assert closed_loop(plant, None, law, steps=2).u.tolist() == [[5], [15]]
+
+
+def test_a_lone_argument_of_another_name_gets_the_state():
+    plant = mhe.Plant(mhe.Model.linear(0.0, 1.0, 2.0), x0=5)
+    assert closed_loop(plant, None, lambda estimate, y: y - estimate, steps=1).u.tolist() == [[5]]
