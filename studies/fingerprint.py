@@ -10,7 +10,8 @@ import hashlib
 import pickle
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import cache, cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
@@ -26,7 +27,8 @@ import nmpc
 
 # Code in these is known by its name, since `environment` covers its source.
 _TOOLBOX = ("arrival_cost", "mhe", "nmpc")
-_PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range)
+_INSTALLED = {"site-packages", "dist-packages"}
+PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _BOOKKEEPING = {"__doc__", "__module__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__"}
 _BOOKKEEPING |= {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"}
 
@@ -40,6 +42,26 @@ def fingerprint(value: Any) -> str:
         return _Reader().digest(value)
     except RecursionError:
         raise TypeError("it is nested too deeply") from None
+
+
+def reached(values: Iterable[Any]) -> dict[int, Any]:
+    """By id, the objects that the values' fingerprints cover, as far as they can be read."""
+    reader = _Reader()
+    for value in values:
+        reader.lenient_digest(value)
+    return {key: item for key, (item, _) in reader.read.items()}
+
+
+def is_own(module: str) -> bool:
+    """Whether a loaded module is Python source that the user is working on, other than the main script."""
+    file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
+    return (
+        module != "__main__"
+        and module.partition(".")[0] not in ("mhe_models", "mhe_studies")
+        and file.suffix == ".py"
+        and not _INSTALLED & set(file.parts)
+        and _library_version(module) is None
+    )
 
 
 @cache
@@ -69,7 +91,7 @@ def _library_version(module: str | None) -> str | None:
         return ""
     # A package without a version may be the user's own, installed again after each edit.
     stated = getattr(sys.modules[top], "__version__", None)
-    return str(stated) if stated and {"site-packages", "dist-packages"} & set(Path(file).parts) else None
+    return str(stated) if stated and _INSTALLED & set(Path(file).parts) else None
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -82,20 +104,28 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
 class _Reader:
     def __init__(self) -> None:
         self._open: list[int] = []
-        self._read: dict[int, tuple[Any, str]] = {}
+        self.read: dict[int, tuple[Any, str]] = {}
+
+    def lenient_digest(self, value: Any) -> str:
+        """The digest, or nothing if the value cannot be read."""
+        depth = len(self._open)
+        with suppress(TypeError, RecursionError):
+            return self.digest(value)
+        del self._open[depth:]
+        return ""
 
     def digest(self, value: Any) -> str:
-        if type(value) in _PLAIN:
+        if type(value) in PLAIN:
             return hashlib.sha256(value if type(value) is bytes else ascii(value).encode()).hexdigest()
-        if id(value) in self._read:
-            return self._read[id(value)][1]
+        if id(value) in self.read:
+            return self.read[id(value)][1]
         if id(value) in self._open:
             return f"cycle {len(self._open) - self._open.index(id(value))}"
         self._open.append(id(value))
         parts = [type(value).__name__, *map(self.digest, self._parts(value))]
         self._open.pop()
         digest = hashlib.sha256(" ".join(parts).encode()).hexdigest()
-        self._read[id(value)] = value, digest  # holding the value keeps its id from being used again
+        self.read[id(value)] = value, digest  # holding the value keeps its id from being used again
         return digest
 
     def _parts(self, value: Any) -> list[Any]:
@@ -122,7 +152,7 @@ class _Reader:
             return [value.__func__, value.__self__]
         if isinstance(value, ModuleType):
             library = _library_version(value.__name__)
-            return [value.__name__, _contents(value) if library is None else library]
+            return [value.__name__, self._contents(value) if library is None else library]
         if isinstance(value, CodeType):
             counts = (value.co_argcount, value.co_kwonlyargcount, value.co_flags & 0x0C)
             return [value.co_code, value.co_consts, value.co_names, value.co_varnames, counts]
@@ -140,6 +170,16 @@ class _Reader:
         if hasattr(value, "__wrapped__"):
             return [value.__wrapped__]
         return self._instance(value)
+
+    def _contents(self, module: ModuleType) -> list[Any]:
+        """The source and the members of one of the user's modules, which may be handed on and read anywhere."""
+        file, own = Path(getattr(module, "__file__", None) or ""), is_own(module.__name__)
+        members = {
+            name: self.lenient_digest(item)
+            for name, item in list(vars(module).items())
+            if name[0] != "_" and (own or isinstance(item, (*PLAIN, np.ndarray, np.generic)))
+        }
+        return [file.read_bytes() if file.is_file() else None, members]
 
     def _function(self, function: FunctionType) -> list[Any]:
         cells = []
@@ -187,17 +227,6 @@ def _own_attributes(value: Any) -> dict[str, Any]:
     return {name: item for name, item in vars(value).items() if name not in running and name[0] != "_"}
 
 
-def _contents(module: ModuleType) -> list[Any]:
-    """The source and the data of one of the user's own modules, which may be handed on and read anywhere."""
-    file = Path(getattr(module, "__file__", None) or "")
-    data = {
-        name: item
-        for name, item in vars(module).items()
-        if name[0] != "_" and isinstance(item, (*_PLAIN, np.ndarray, np.generic))
-    }
-    return [file.read_bytes() if file.is_file() else None, data]
-
-
 def _members(module: Any, names: set[str], seen: tuple[Any, ...]) -> list[Any]:
     """The named members of one of the user's own modules, and of the modules among them."""
     if not isinstance(module, ModuleType) or module in seen or _library_version(module.__name__) is not None:
@@ -215,7 +244,7 @@ def _own_source(name: str) -> bytes | None:
         return None
     try:
         spec = find_spec(top)
-        if spec is None or {"site-packages", "dist-packages"} & set(Path(spec.origin or "").parts):
+        if spec is None or _INSTALLED & set(Path(spec.origin or "").parts):
             return None
         spec = find_spec(name)
         return Path(spec.origin).read_bytes() if spec and spec.origin else None

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mhe.arguments import whole
+from mhe.arguments import listed, whole
 
 from .fingerprint import environment, fingerprint
 from .store import Rows, Store
@@ -120,7 +120,7 @@ def tabulate(
     }
     warned: dict[str, str] = {}
     with (
-        workers(jobs, scheduler) as (run, width),
+        workers(jobs, scheduler, identities) as (run, width),
         _progress(len(identities) * len(seeds), len(done)) as advance,
     ):
         waiting = {seed: [k for k in range(len(identities)) if (k, seed) not in done] for seed in seeds}
@@ -128,13 +128,20 @@ def tabulate(
             with closing(run(work, batches)) as ending:
                 for outcomes in ending:
                     if store is not None:
-                        sound = [o for o in outcomes if not o.error and digests[o.setup]]
+                        sound = [o for o in outcomes if not (o.error or o.differing) and digests[o.setup]]
                         store.keep([(digests[o.setup], o.seed, o.rows) for o in sound])
                     done |= {(o.setup, o.seed): o for o in outcomes}
                     warned = dict(warning for o in outcomes for warning in o.warned) | warned
                     advance(len(outcomes))
     for category, text in warned.items():
         warnings.warn(f"A run gave a {category}: {text}", StudyWarning, stacklevel=3)
+    if differing := sorted({name for outcome in done.values() for name in outcome.differing}):
+        warnings.warn(
+            f"The workers have another {listed(differing)} than this process, so their runs may differ and "
+            "are not kept. Reload a module after editing it, and give every worker the same files.",
+            StudyWarning,
+            stacklevel=3,
+        )
     if crashed := sorted((key, o.error) for key, o in done.items() if o.error):
         warnings.warn(
             f"{len(crashed)} of {len(done)} runs crashed, and are marked in the column 'error'. "

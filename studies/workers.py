@@ -7,11 +7,13 @@ was last sent, and with it the estimators that it has built.
 from __future__ import annotations
 
 import hashlib
+import os
+import pickle
 import secrets
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
@@ -19,9 +21,11 @@ from threadpoolctl import threadpool_limits
 
 from mhe.arguments import whole
 
+from .own_modules import adopt, forget, members_used
 from .store import Rows
 
 _CONNECT_SECONDS = 5
+_IMPORT = secrets.token_bytes(8)
 
 
 class Work(Protocol):
@@ -40,13 +44,17 @@ class Batch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One run. ``error`` is empty unless it crashed; ``warned`` holds its warnings' categories and texts."""
+    """One run. ``error`` is empty unless it crashed; ``warned`` holds its warnings' categories and texts.
+
+    ``differing`` names what the worker had in another version than the caller.
+    """
 
     setup: int
     seed: int
     rows: Rows
     error: str = ""
     warned: tuple[tuple[str, str], ...] = ()
+    differing: tuple[str, ...] = ()
 
 
 Ending = Generator[list[Outcome], None, None]
@@ -54,15 +62,21 @@ Runner = Callable[[Work, Sequence[Batch]], Ending]
 
 
 @contextmanager
-def workers(jobs: int, scheduler: Any) -> Iterator[tuple[Runner, int]]:
-    """A function that runs batches and yields their outcomes as they end, and how many run at once."""
+def workers(jobs: int, scheduler: Any, setups: Sequence[Any]) -> Iterator[tuple[Runner, int]]:
+    """A function that runs batches and yields their outcomes as they end, and how many run at once.
+
+    ``setups`` holds all of the user's that the runs depend on.
+    """
     if jobs == -1:
         from joblib import cpu_count
 
         jobs = cpu_count()
     jobs = whole(jobs, "jobs (or -1 for every core)", 1, 4096)
     if scheduler is None:
-        yield (_here if jobs == 1 else lambda work, batches: _on_cores(work, batches, jobs)), jobs
+        yield (
+            (_here if jobs == 1 else lambda work, batches: _on_cores(_packed(work, setups), batches, jobs)),
+            jobs,
+        )
         return
     if jobs != 1:
         raise ValueError("Give jobs= for the local cores or scheduler= for a Dask cluster, not both.")
@@ -70,7 +84,7 @@ def workers(jobs: int, scheduler: Any) -> Iterator[tuple[Runner, int]]:
         count = len(client.nthreads())
         if not count:
             warnings.warn("The Dask scheduler has no workers yet. The study waits for one.", stacklevel=2)
-        yield (lambda work, batches: _on_cluster(work, batches, client)), max(count, 2)
+        yield (lambda work, batches: _on_cluster(_packed(work, setups), batches, client)), max(count, 2)
 
 
 @contextmanager
@@ -130,18 +144,37 @@ class _Resident:
     lock = threading.Lock()
     digest = b""
     work: Work
+    differing: tuple[str, ...]
 
 
 def _run_batch(parcel: bytes, batch: Batch) -> list[Outcome]:
     with _Resident.lock:
         if (digest := hashlib.sha256(parcel).digest()) != _Resident.digest:
-            _Resident.work, _Resident.digest = cloudpickle.loads(parcel)[0], digest
-        return [outcome for outcomes in _here(_Resident.work, [batch]) for outcome in outcomes]
+            (_Resident.work, _Resident.differing), _Resident.digest = _unpacked(parcel), digest
+        ending = _here(_Resident.work, [batch])
+        return [
+            outcome._replace(differing=_Resident.differing) for outcomes in ending for outcome in outcomes
+        ]
 
 
-def _packed(work: Work) -> bytes:
+def _unpacked(parcel: bytes) -> tuple[Work, tuple[str, ...]]:
+    pickled, members, caller, _ = pickle.loads(parcel)
+    if caller == (_IMPORT, os.getpid()):  # a worker thread has the caller's own modules
+        return pickle.loads(pickled), ()
+    with suppress(AttributeError):
+        work = pickle.loads(pickled)
+        if not adopt(members, fresh=False):
+            return work, ()
+    forget(members)
+    return pickle.loads(pickled), tuple(adopt(members, fresh=True))
+
+
+def _packed(work: Work, setups: Sequence[Any]) -> bytes:
+    members = members_used(setups)
     try:
-        return bytes(cloudpickle.dumps((work, secrets.token_bytes(8))))
+        return pickle.dumps(
+            (cloudpickle.dumps(work), members, (_IMPORT, os.getpid()), secrets.token_bytes(8))
+        )
     except Exception as error:
         raise TypeError(
             f"The study cannot be sent to workers ({error}). Build such objects inside the functions that "
@@ -153,12 +186,12 @@ def _died(batch: Batch) -> list[Outcome]:
     return [Outcome(batch.setups[0], batch.seed, [], "The process that ran it died.")]
 
 
-def _on_cores(work: Work, batches: Sequence[Batch], jobs: int) -> Ending:
+def _on_cores(parcel: bytes, batches: Sequence[Batch], jobs: int) -> Ending:
     from concurrent.futures.process import BrokenProcessPool
 
     from joblib import Parallel, delayed
 
-    parcel, pending = _packed(work), dict.fromkeys(batches)
+    pending = dict.fromkeys(batches)
 
     def together(some: list[Batch]) -> Ending:
         pool = Parallel(jobs, backend="loky", return_as="generator_unordered", batch_size=1)
@@ -186,11 +219,11 @@ def _on_cores(work: Work, batches: Sequence[Batch], jobs: int) -> Ending:
                 yield from alone(suspect)
 
 
-def _on_cluster(work: Work, batches: Sequence[Batch], client: Any) -> Ending:
+def _on_cluster(packed: bytes, batches: Sequence[Batch], client: Any) -> Ending:
     from distributed import KilledWorker, as_completed
 
     # A task rather than scattered data, so that the scheduler can make it again if its worker is lost.
-    parcel = client.submit(bytes, _packed(work), pure=False)
+    parcel = client.submit(bytes, packed, pure=False)
     sent = dict(
         zip(client.map(_run_batch, [parcel] * len(batches), batches, pure=False), batches, strict=True)
     )

@@ -1,0 +1,75 @@
+import subprocess
+import sys
+
+from mhe_studies.fingerprint import fingerprint
+
+SETTINGS = """
+import threading
+
+import helper
+
+GAIN, PARAMETERS, LOCK = 1, {"k": 10}, threading.Lock()
+
+class Tuning:
+    weight = 100
+
+def experiment(seed):
+    return {"v": GAIN + PARAMETERS["k"] + Tuning.weight + helper.offset()}
+"""
+
+SCRIPT = """
+import importlib, pathlib, warnings
+import helper, settings
+from mhe_studies import repeat
+
+def values(**options):
+    return set(repeat(settings.experiment, seeds=4, jobs=2, **options)["v"])
+
+def edit(text):
+    pathlib.Path("helper.py").write_text(text)
+
+warnings.simplefilter("error", UserWarning)
+assert values() == {1111}
+settings.GAIN, settings.PARAMETERS["k"], settings.Tuning.weight = 2, 20, 200
+assert values() == {1222}
+
+edit("def offset(): return more()\\ndef more(): return 2000")
+importlib.reload(helper)
+assert values() == {2222}
+
+edit("def offset(): return 3000")
+importlib.reload(helper)
+edit("def offset(): return 4000")
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    values(output="kept")
+assert any("another helper.offset" in str(warning.message) for warning in caught)
+assert set(repeat(settings.experiment, seeds=4, output="kept")["v"]) == {3222}
+"""
+
+
+def write_modules(folder):
+    (folder / "settings.py").write_text(SETTINGS)
+    (folder / "helper.py").write_text("def offset(): return 1000")
+
+
+def test_workers_follow_changes_to_the_users_modules(tmp_path, monkeypatch):
+    write_modules(tmp_path)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_module_that_is_handed_on_counts_with_all_that_it_holds(tmp_path, monkeypatch):
+    write_modules(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    try:
+        import settings
+
+        digests = [fingerprint(settings)]
+        settings.PARAMETERS["k"] = 3
+        digests.append(fingerprint(settings))
+        settings.helper.offset = lambda: 5
+        assert len({*digests, fingerprint(settings), fingerprint(settings)}) == 3
+    finally:
+        del sys.modules["settings"], sys.modules["helper"]
