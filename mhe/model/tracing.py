@@ -6,30 +6,26 @@ import ast
 import linecache
 import math
 import os
-import threading
 import traceback
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
-from contextlib import contextmanager
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ..arguments import Names, listed
+from . import numpy_rules
+from .numpy_rules import NotANumber, Rules
 
 Equation = Callable[[Any, Any, Any], Any]
 
 
 _LIBRARIES = tuple(os.path.dirname(module.__file__ or "") + os.sep for module in (ca, np))
-_TRACING = threading.RLock()
+_OWN_FILES = (__file__, numpy_rules.__file__)
 
 
 class _UnknownName(AttributeError):
-    pass
-
-
-class _NotANumber(TypeError):
     pass
 
 
@@ -86,41 +82,27 @@ def call(function: Equation, role: str, symbols: Sequence[Symbols]) -> Any:
     if not callable(function):
         hint = " Give CasADi expressions to Model.from_casadi." * isinstance(function, ca.SX | ca.MX)
         raise TypeError(f"{role} must be a function of (x, u, p), not {type(function).__name__}.{hint}")
+    rules = Rules(broadcast=True)
     try:
-        with _guarded():
-            result = function(*symbols)
-            return list(result) if isinstance(result, Iterator) else result
+        return _called(function, symbols, rules)
     except Exception as error:
+        if rules.has_broadcast:  # the function may count on CasADi's matrices
+            with suppress(Exception):
+                return _called(function, symbols, Rules(broadcast=False))
         raise ValueError(_explained(error, role, symbols)) from error
 
 
-@contextmanager
-def _guarded() -> Iterator[None]:
-    """Quiet NumPy functions, and ``float(symbol)`` as an error in this thread.
-
-    CasADi makes it NaN, which ``max(0, math.exp(x))`` would turn into a plausible constant.
-    """
-    thread = threading.get_ident()
-
-    def refusing(value: Any) -> float:
-        if threading.get_ident() == thread and not value.is_constant():
-            raise _NotANumber(value)
-        return float(original(value))
-
-    with _TRACING, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
-        original, ca.SX.__float__ = ca.SX.__float__, refusing
-        try:
-            yield
-        finally:
-            ca.SX.__float__ = original
+def _called(function: Equation, symbols: Sequence[Symbols], rules: Rules) -> Any:
+    with rules.applied():
+        result = function(*symbols)
+        return list(result) if isinstance(result, Iterator) else result
 
 
 def _explained(error: Exception, role: str, symbols: Sequence[Symbols]) -> str:
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_library(frame)]
     culprit = None
     # NumPy wraps the error when a symbol is stored in an array of floats.
-    if refused := next((e for e in (error, error.__cause__) if isinstance(e, _NotANumber)), None):
+    if refused := next((e for e in (error, error.__cause__) if isinstance(e, NotANumber)), None):
         culprit = refused.args[0]
         reason = (
             "math.exp, math.sqrt, float() and arrays of floats cannot take a symbol. "
@@ -130,7 +112,7 @@ def _explained(error: Exception, role: str, symbols: Sequence[Symbols]) -> str:
         culprit = list(traceback.walk_tb(error.__traceback__))[-1][0].f_locals.get("self")
         reason = (
             "a Python `if` cannot branch on a symbol. Use casadi.if_else(condition, a, b). "
-            "For min and max, use casadi.fmin and casadi.fmax"
+            "For min, max and clip, use casadi.fmin and casadi.fmax"
         )
     elif any(f"{sign}: 'SX'" in str(error) for sign in "&|~"):
         reason = "&, | and ~ cannot take a symbol. Use casadi.logic_and, logic_or and logic_not"
@@ -146,7 +128,7 @@ def _explained(error: Exception, role: str, symbols: Sequence[Symbols]) -> str:
 
 
 def _is_library(frame: traceback.FrameSummary) -> bool:
-    return frame.filename == __file__ or frame.filename.startswith(_LIBRARIES)
+    return frame.filename in _OWN_FILES or frame.filename.startswith(_LIBRARIES)
 
 
 def _entry_at(frame: traceback.FrameSummary) -> str | None:

@@ -259,3 +259,28 @@ def test_bad_arguments(changes, message):
 def test_bad_derived_models(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+N, K = np.array([[-1.0, 0, 1], [1, -1, 0], [0, 1, -1]]), np.array([1.0, 2.0, 5.0])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (N * (K * np.exp(-K / x[0]))) @ x,
+        lambda x: (N * x[0])[1] + (x[1] - N)[:, 2] + x[2] ** K,
+        lambda x: np.diag(K / x[1]) @ x + np.outer(x[0] * K, K)[0],
+    ],
+)
+def test_an_array_and_a_symbol_broadcast_as_in_numpy(function):
+    model = mhe.Model(states=["a", "b", "c"], step=lambda x, u, p: function(x), outputs=["a"])
+    start = np.array([0.7, 0.2, 1.3])
+    assert_close(mhe.Plant(model, x0=start).simulate(2).x[1], function(start))
+    assert isinstance(K * ca.SX.sym("s"), ca.SX)
+
+
+def test_such_a_product_can_still_be_used_as_a_casadi_matrix():
+    model = mhe.Model(
+        states=["a"], step=lambda x, u, p: ca.fmax(K * x.a, 0).nz[2] + (K * x.a).numel(), outputs=["a"]
+    )
+    assert mhe.Plant(model, x0=2).simulate(2).x[1, 0] == 13
