@@ -21,7 +21,7 @@ sanitize: .venv/.dev
 	ASAN_OPTIONS=detect_leaks=0:verify_asan_link_order=0 CC=gcc \
 	MHE_CFLAGS="-O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
 	$(BIN)/pytest -q -n auto -k "not (ipopt or heap or memory)" tests/arrival_cost \
-		$(patsubst %,tests/mhe/test_%.py,anchor bounds conventions export integration non_gaussian recovery)
+		$(patsubst %,tests/mhe/test_%.py,anchor bounds conventions export integration non_gaussian recovery roots)
 
 benchmark: .venv/.dev
 	$(BIN)/python benchmarks/speed.py

@@ -94,7 +94,10 @@ class Estimator(ABC):
 
     def apply(self, u: Vector) -> None:
         """Hold ``u`` from the latest sample on, leaving that sample's outputs as they were."""
-        self._u[:] = self._input(u)
+        given = self._input(u)
+        if (np.abs(given) >= _WILD_INPUT).any():
+            raise ValueError(f"The input {given} is beyond belief, so the last one holds. Check its source.")
+        self._u[:] = given
 
     def run(self, y: Any, u: Any = None, *, t: Any = None) -> Result:
         """`step` through a record with a row for each sample. It carries on from the last call.
@@ -135,7 +138,7 @@ class Estimator(ABC):
             sensors = self._accepted(Timeline.of(R, self._outputs, "R", dt).mapped(self._inexact))
         if self._clock.started:
             now, oldest = self._clock.now, self._oldest_time()
-            just_after = max(now + 1e-6 * dt, float(np.nextafter(now, np.inf)))
+            just_after = now + max(1e-6 * dt, 1e-15 * abs(now))
             process = self._Q.followed_by(process, now, oldest)
             sensors = self._R.followed_by(sensors, just_after, oldest)
         self._Q, self._R, self._noise_changed = process, sensors, True
@@ -279,9 +282,11 @@ class Estimator(ABC):
     ) -> Estimate:
         """Write the estimate and return it. Any ``trouble`` makes it degraded."""
         row, layout = self._row, self._layout
-        row[1:3] = DEGRADED if trouble else status, iterations
         row[layout.x], row[layout.P] = x, P.ravel()
-        row[layout.z] = self._dynamics.settle(row[layout.x], row[layout.u], row[0])
+        if not np.isfinite(self._dynamics.settle(row[layout.x], row[layout.u], row[0])).all():
+            rootless = "the algebraic equations have no solution at this estimate, so their last one stands"
+            trouble = "; ".join(filter(None, [trouble, rootless]))
+        row[1:3], row[layout.z] = (DEGRADED if trouble else status, iterations), self._dynamics.z
         for name, place in layout.weights.items():
             row[place] = (weights or {}).get(name, np.nan)
         unusual = trouble or solver not in (None, layout.solver)
@@ -419,6 +424,9 @@ class Estimator(ABC):
         self._Q, self._R = map(Timeline.from_plain, self._tuning, noise) if noise else self._tuning
         self._dynamics.load(part("dynamics"))
         self._load(part("own"))
+        if self._clock.started:
+            self._Q.at(self._oldest_time())
+            self._R.at(self._oldest_time())
         self._sync()
 
 

@@ -122,14 +122,11 @@ class MHE(Estimator):
     def window(self) -> Window:
         """The smoothed trajectory of the latest window."""
         stages, problem, model = self._stages, self._problem, self.model
-        z = np.empty((len(stages), len(model.algebraics)))
-        for j in range(len(stages) if model.algebraics else 0):
-            z[j] = self._dynamics.maps.algebraics(stages.x[j], stages.u[j], stages.t[j])
         weights = np.where(np.isnan(stages.y), np.nan, 1.0)
         if problem.reweighted:
             weights[:] = np.reshape([problem.sample_weights(j) for j in range(len(stages))], weights.shape)
         by_name = dict(zip(model.outputs, weights.T, strict=True))
-        return Window(model, stages.t.copy(), stages.x.copy(), z, stages.y.copy(), by_name)
+        return Window(model, stages.t.copy(), stages.x.copy(), stages.z.copy(), stages.y.copy(), by_name)
 
     def amend(self, t: float, y: Vector) -> Estimate:
         """Enter a late measurement at its sampling time ``t``, and return the revised latest estimate.
@@ -284,7 +281,7 @@ class MHE(Estimator):
         x, w = self._inside(prediction.mean), np.zeros_like(prediction.mean)
         if len(stages):
             stages.held[-1], w = self._u, nominal(self._Q.at(self._clock.now), h / self.model.dt).mean
-        stages.insert(len(stages), t=t, h=h, y=y, u=u, held=u, x=x, w=w, v=expected)
+        stages.insert(len(stages), t=t, h=h, y=y, u=u, held=u, x=x, z=self._dynamics.z, w=w, v=expected)
         troubles += self._slide(next_is_solved=len(stages) > 2)
         self._open_row(y, u, t, update.innovation, update.innovation_cov)
         return self._conclude(self._solve(prediction), prediction, troubles)
@@ -355,7 +352,8 @@ class MHE(Estimator):
 
     def _report(self, solver: str, solution: Solution, troubles: list[str]) -> Estimate:
         stages, problem, P = self._stages, self._problem, np.asarray(solution.P)
-        stages.filtered[-1] = stages.x[-1]
+        stages.filtered[-1], stages.z[:] = stages.x[-1], problem.algebraics()
+        self._dynamics.z[:] = stages.z[-1]
         weights: list[Any] = []
         if problem.reweighted:
             problem.withdraw_revised()

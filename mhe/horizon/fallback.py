@@ -36,7 +36,7 @@ def fall_back(estimator: MHE, prediction: Belief) -> tuple[Array, list[str]]:
         belief = estimator._restart_belief((y, u, t))
         x = belief.mean
         stages.restart(belief)
-        stages.insert(0, t=t, u=u, y=np.nan)
+        stages.insert(0, t=t, u=u, y=np.nan, z=problem.dynamics.z)
     # What the failed solvers left is no start for the next window.
     stages.x[:] = np.where(np.isnan(stages.filtered), stages.x, stages.filtered)
     stages.x[-1] = x

@@ -18,25 +18,26 @@ def enter_late(problem: Problem, clock: Clock, t: float, y: Array) -> int:
     stages, model = problem.stages, problem.dynamics.model
     if not isinstance(t, Real) or not np.isfinite(t):
         raise ValueError(f"amend takes the sampling time first, as a number, not {t!r}.")
-    slack = model.dt * (1e-6 if model.continuous else GRID_TOLERANCE)
+    slack = model.dt * (1e-6 if model.continuous else GRID_TOLERANCE) + 2 * np.spacing(abs(float(t)))
     if not len(stages) or t > stages.t[-1] + slack:
         raise ValueError(
-            f"t = {t:g} is after the latest sample, so it is not late. Give it to step(y, t={t:g})."
+            f"t = {t:.12g} is after the latest sample, so it is not late. Give it to step(y, t={t:.12g})."
         )
     if t < stages.t[0] - slack:
         needed = len(stages) - 1 + int(np.ceil((stages.t[0] - slack - t) / model.dt))
         raise ValueError(
-            f"The measurement for t = {t:g} is older than the window, which starts at t = {stages.t[0]:g}. "
+            f"The measurement for t = {t:.12g} is older than the window, which starts at t = {stages.t[0]:.12g}. "
             f"It would need horizon={needed} or more, on an estimator that had started by then."
         )
     j = int(np.searchsorted(stages.t, t - slack))
     if stages.t[j] > t + slack:
         if not model.continuous:
             raise ValueError(
-                f"t = {t:g} is off the grid of this discrete-time model. Give {stages.t[j - 1]:g} or {stages.t[j]:g}."
+                f"t = {t:.12g} is off the grid of this discrete-time model. "
+                f"Give {stages.t[j - 1]:.12g} or {stages.t[j]:.12g}."
             )
-        held = stages.held[j - 1].copy()
-        stages.insert(j, t=t, h=clock.interval(stages.t[j - 1], t), y=np.nan, u=held, held=held)
+        held, z = stages.held[j - 1].copy(), stages.z[j - 1].copy()
+        stages.insert(j, t=t, h=clock.interval(stages.t[j - 1], t), y=np.nan, u=held, held=held, z=z)
         stages.h[j + 1] = clock.interval(t, stages.t[j + 1])
         stages.x[j] = np.clip(problem.transition(j)(stages.x[j - 1]), *model._box(model.states))
         stages.w[j], stages.costate[j] = nominal(*problem.process_law(j)).mean, stages.costate[j + 1]

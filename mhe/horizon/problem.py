@@ -57,11 +57,20 @@ class Problem:
 
     def transition(self, j: int) -> Map:
         """The map that leads to stage ``j``."""
-        return self.dynamics.transition(self.stages.held[j - 1], self.stages.t[j - 1], self.stages.h[j])
+        stages = self.stages
+        return self.dynamics.transition(stages.held[j - 1], stages.t[j - 1], stages.h[j], stages.z[j - 1])
 
     def outputs(self, j: int) -> Map:
         """The outputs of stage ``j``."""
-        return self.dynamics.outputs(self.stages.u[j], self.stages.t[j])
+        return self.dynamics.outputs(self.stages.u[j], self.stages.t[j], self.stages.z[j])
+
+    def algebraics(self) -> Array:
+        """Each stage's algebraic variables at the iterate, on its own root; its last ones if it has none."""
+        stages, dynamics, z = self.stages, self.dynamics, self.stages.z.copy()
+        for j in range(len(z) if z.size else 0):
+            solved = dynamics.near(z[j], dynamics.maps.algebraics)(stages.x[j], stages.u[j], stages.t[j])
+            z[j] = solved if np.isfinite(solved).all() else z[j]
+        return z
 
     def process_law(self, j: int) -> tuple[Joint, float]:
         """The law of the noise that leads to stage ``j``, and the fraction of a sample time that it covers."""

@@ -32,13 +32,14 @@ class Stages:
     """
 
     t, h, y, u, held = _Field(), _Field(), _Field(), _Field(), _Field()
-    filtered, noted_w, noted_v = _Field(), _Field(), _Field()
+    filtered, noted_w, noted_v, z = _Field(), _Field(), _Field(), _Field()
     x, w, costate, force, v, sensor_costate = _Field(), _Field(), _Field(), _Field(), _Field(), _Field()
 
     def __init__(self, model: Model, capacity: int) -> None:
         nx, ny, nu = len(model.states), len(model.outputs), len(model.inputs)
         self.places: dict[str, tuple[str, Any]] = {"t": ("samples", 0), "h": ("samples", 1)}
         sizes = {"y": ny, "u": nu, "held": nu, "filtered": nx, "noted_w": 2 * nx, "noted_v": 2 * ny}
+        sizes["z"] = len(model.algebraics)
         self.samples = np.zeros((capacity, self._lay_out("samples", 2, sizes)))
         end = 0
         for name in ("x", "w", "costate", "force"):
@@ -112,7 +113,8 @@ class Stages:
         self.extent[:2] = len(state["t"]), state["no_prior"]
         self.mean[:], self.root[:] = state["prior_mean"], state["prior_root"]
         for name in self.places:
-            getattr(self, name)[:] = state[name]
+            if (field := getattr(self, name)).size:
+                field[:] = state[name]
 
     def _lay_out(self, array: str, start: int, sizes: dict[str, int]) -> int:
         for name, size in sizes.items():

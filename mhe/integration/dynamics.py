@@ -103,13 +103,31 @@ class Dynamics:
         """The same maps without compiled code, which also give the values inside the steps."""
         return self._selector.maps(self._method)
 
-    def transition(self, u: Array, t: float, h: float) -> Map:
-        """The map from the state at ``t`` to that at ``t + h``, under the input ``u``."""
-        return _Bound(self.maps.advance, self.maps.advance_jacobian, np.array(u), t, h, self.scheme.steps)
+    def transition(self, u: Array, t: float, h: float, z: Array | None = None) -> Map:
+        """The map from the state at ``t`` to that at ``t + h``, under the input ``u``. See `near` for ``z``."""
+        functions = self.near(z, self.maps.advance), self.near(z, self.maps.advance_jacobian)
+        return _Bound(*functions, np.array(u), t, h, self.scheme.steps)
 
-    def outputs(self, u: Array, t: float) -> Map:
+    def outputs(self, u: Array, t: float, z: Array | None = None) -> Map:
         """The map from the state to the outputs."""
-        return _Bound(self.maps.measure, self.maps.measure_jacobian, np.array(u), t)
+        return _Bound(
+            self.near(z, self.maps.measure), self.near(z, self.maps.measure_jacobian), np.array(u), t
+        )
+
+    def near(self, z: Array | None, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the maps that seeks the algebraic variables from ``z``, and not from the latest."""
+        if z is None or not len(z):
+            return function
+        guess = z.copy()
+
+        def started(*arguments: Any) -> Any:
+            latest, self.z[:] = self.z.copy(), guess
+            try:
+                return function(*arguments)
+            finally:
+                self.z[:] = latest
+
+        return started
 
     def settle(self, x: Array, u: Array, t: float) -> Array:
         """The algebraic variables at this point. Later solves start from them."""
@@ -121,12 +139,15 @@ class Dynamics:
         return z
 
     def admits(self, x: Array, u: Array, t: float) -> bool:
-        """Whether the algebraic variables at this point are within their bounds, to a solver's tolerance."""
+        """Whether the algebraic variables at this point are within their bounds, to a solver's tolerance.
+
+        Those that do not exist break no bound.
+        """
         if not len(self.z):
             return True
         z = self.maps.algebraics(x, u, t)
         excess = np.abs(z - np.clip(z, *self.model._box(self.model.algebraics)))
-        return bool((excess <= 1e-6 * np.maximum(np.abs(z), self.scale[len(x) :])).all())
+        return not (excess > 1e-6 * np.maximum(np.abs(z), self.scale[len(x) :])).any()
 
     def use(self, scheme: Scheme) -> None:
         """Switch to a scheme."""

@@ -86,13 +86,13 @@ class Ipopt:
             spent = self._descend(built, problem, spread, exact=False).iterations if stand_in else 0
             best = self._descend(built, problem, spread)
             spent += best.iterations
-            kept = (stages.iterate.copy(), shares.copy())
+            kept = (stages.iterate.copy(), stages.z.copy(), shares.copy())
             for margin in () if best.P is None or self._caps else problem.other_starts(best.P):
                 other = self._descend(built, problem, spread)
                 spent += other.iterations
                 if other.cost < best.cost - margin - 1e-6 * (1 + abs(best.cost)):
-                    best, kept = other, (stages.iterate.copy(), shares.copy())
-                stages.iterate[:], shares[:] = kept
+                    best, kept = other, (stages.iterate.copy(), stages.z.copy(), shares.copy())
+                stages.iterate[:], stages.z[:], shares[:] = kept
         return best._replace(iterations=spent)
 
     def _descend(self, built: _Built, problem: Problem, spread: Array, exact: bool = True) -> Solution:

@@ -140,6 +140,7 @@ class Programme:
             [],
             [],
         )
+        z = problem.algebraics()
         interval_limits, sample_limits = [], []
         open_rows = np.full(model._equations.constraints.size1_out(0), -np.inf)
         for j in range(self.count):
@@ -157,14 +158,13 @@ class Programme:
             intervals.append([*moment[1:], *moment[0], *noise.parameters])
             own = (stages.w[j] - noise.mean) / noise.matrix.diagonal()
             whitened.append(np.where(noise.quadratic, noise.matrix @ stages.costate[j], own))
-            guess = inner_layout(scheme, stages.x[j], dynamics.z)
-            solved = maps.path(stages.x[j - 1], *moment, scheme.steps)[1] if len(guess) else guess
+            guess = inner_layout(scheme, stages.x[j], z[j])
+            path = dynamics.near(z[j - 1], maps.path)
+            solved = path(stages.x[j - 1], *moment, scheme.steps)[1] if len(guess) else guess
             inner.append(solved if np.isfinite(solved).all() else guess)
             closed = np.zeros(nx + len(guess))
             interval_limits.append([[*closed, *noise.lower], [*closed, *noise.upper]])
 
-        z = np.array([maps.algebraics(*point) for point in zip(stages.x, stages.u, stages.t, strict=True)])
-        z = np.where(np.isfinite(z), z, dynamics.z)
         size = np.maximum(np.abs(stages.x).max(axis=0), 0.01 * problem.scale)
         x_unit = np.maximum(np.fmin(spread, problem.scale), 1e-5 * size)
         z_unit = np.maximum(np.abs(z).max(axis=0), dynamics.scale[nx:]) * min((x_unit / size).max(), 1.0)
@@ -210,6 +210,7 @@ class Programme:
         ends = np.cumsum([rows * columns for rows, columns in self._shapes.values()])
         parts = dict(zip(self._shapes, np.split(variables, ends[:-1]), strict=True))
         problem.stages.x[:] = parts["x"].reshape(self._shapes["x"])
+        problem.stages.z[:] = parts["z"].reshape(self._shapes["z"])
         problem.stages.costate[:] = row_multipliers[self._dynamics_rows()]
         problem.adaptation.shares[:] = parts["shares"]
 

@@ -279,3 +279,21 @@ def test_uneven_dates_in_the_index_are_not_ignored():
     frame = pd.DataFrame({"y1": [1.0, 2.0, 3.0]}, index=pd.to_datetime([0, 1, 9], unit="s"))
     with pytest.raises(ValueError, match="unevenly spaced dates"):
         mhe.EKF(mhe.Model.linear(1.0), **TUNING).run(frame)
+
+
+def test_a_wild_input_cannot_be_applied():
+    estimator = mhe.EKF(mhe.Model.linear(0.0, 1.0), x0=0, P0=1, Q=0, R=1)
+    estimator.step(0, u=2)
+    with pytest.raises(ValueError, match="beyond belief"):
+        estimator.apply(1e30)
+    assert estimator.step(np.nan).x == 2
+
+
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+def test_a_schedule_switches_on_time_in_unix_time(solver):
+    start = 1700000000.1
+    for k in range(3, 9):
+        R = mhe.Schedule({start: 1e-6, round(start + k / 10, 1): 1e6})
+        estimator = mhe.MHE(mhe.Model.linear(0.9, dt=0.1), x0=0, P0=1, Q=0.1, R=R, horizon=0, solver=solver)
+        estimator.step(0, t=round(start + 0.2, 1))
+        assert (estimator.run(np.zeros(k - 2)).std[:, 0] > 0.01).tolist() == [False] * (k - 3) + [True]

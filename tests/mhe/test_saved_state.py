@@ -130,3 +130,12 @@ def test_estimators_in_threads_do_not_interfere():
     with ThreadPoolExecutor(5) as pool:
         for job, together in zip(jobs, pool.map(estimates, jobs), strict=True):
             assert_array_equal(together, estimates(job))
+
+
+def test_a_schedule_must_cover_the_restored_window(tmp_path):
+    make = partial(mhe.MHE, mhe.Model.linear(0.9), x0=0, P0=1, Q=1)
+    saved = make(R=1)
+    saved.run(np.ones(5))
+    saved.save(tmp_path / "state")
+    with pytest.raises(ValueError, match="starts at t = 40"):
+        make(R=mhe.Schedule({40: 1})).restore(tmp_path / "state")

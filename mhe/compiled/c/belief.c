@@ -21,7 +21,7 @@ RARE void carve_scratch(Carver *c, Scratch *s, size_t ny) {
 /* A packed timeline is its number of periods, a start time and an offset for each, and the laws. */
 INLINE const double *law_at(const Kernel *k, const double *timeline, double t) {
     int period = (int)timeline[0] - 1;
-    while (period > 0 && timeline[1 + 2 * period] > t + 1e-9 * k->dt) period--;
+    while (period > 0 && timeline[1 + 2 * period] > t + 1e-9 * k->dt + 4e-16 * fabs(t)) period--;
     return timeline + (size_t)timeline[2 + 2 * period];
 }
 
@@ -42,12 +42,27 @@ INLINE void add_noise(double *matrix, int stride, const Noise *noise, int n) {
             EACH(j, n) matrix[i * stride + j] += noise->cov[i * n + j];
 }
 
+INLINE const Maps *maps_at(const Kernel *k, Moment at, Maps *spare) {
+    if (!k->nz || !at.z) return k->maps;
+    *spare = *k->maps, spare->z = at.z;
+    return spare;
+}
+
 INLINE void transition(const Kernel *k, Moment at, const double *x, double *next, double *A) {
-    k->maps->advance(k->maps, x, at.u, at.t, at.h, (int)k->watch[0], next, A);
+    Maps spare;
+    k->maps->advance(maps_at(k, at, &spare), x, at.u, at.t, at.h, (int)k->watch[0], next, A);
 }
 
 INLINE void observe(const Kernel *k, Moment at, const double *x, double *y, double *C) {
-    k->maps->measure(k->maps, x, at.u, at.t, y, C);
+    Maps spare;
+    k->maps->measure(maps_at(k, at, &spare), x, at.u, at.t, y, C);
+}
+
+/* Writes the algebraic variables, and returns whether they exist. */
+INLINE int solve_algebraics(const Kernel *k, Moment at, const double *x, double *z) {
+    Maps spare;
+    if (k->nz) k->maps->algebraics(maps_at(k, at, &spare), x, at.u, at.t, z);
+    return all_finite(z, k->nz);
 }
 
 /* root = the triangular root of spread' spread + Q, and of `rest` if given. Both are destroyed. */

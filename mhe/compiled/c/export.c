@@ -51,7 +51,8 @@ static int fall_back(Kernel *k) {
         clear(LAMBDA(z), 2 * NP), clear(NOISE_NU(k, z), NY);
     }
     gram(s->first, s->root);
-    close_row(k, s->mean, s->first, CONVERGED, (int)k->row[2]);
+    if (solve_algebraics(k, sample_moment(k, last), s->mean, k->space->z)) copy(SAMPLE_Z(k, last), k->space->z, k->nz);
+    close_row(k, s->mean, SAMPLE_Z(k, last), s->first, CONVERGED, (int)k->row[2]);
     return belief_is_finite(s);
 }
 #endif
@@ -103,7 +104,8 @@ int ${name}_step(${name}_state *state, const double *y, const double *u, const d
 
 int ${name}_apply(${name}_state *state, const double *u) {
     Kernel *k = &((Instance *)state)->kernel;
-    if (!all_finite(u, k->nu)) return ${NAME}_REFUSED;
+    EACH(i, k->nu)
+        if (!(fabs(u[i]) < WILD_INPUT)) return ${NAME}_REFUSED;
     EACH(i, k->nu) k->held[i] = u[i];
     return 0;
 }

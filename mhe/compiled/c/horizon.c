@@ -44,6 +44,7 @@ static void prepare_stage(const Kernel *k, const Scratch *s, Moment before, Mome
     if (j) copy(SAMPLE_HELD(k, j - 1), before.u, k->nu);
     SAMPLE(k, j)[0] = now.t, SAMPLE(k, j)[1] = before.h;
     copy(SAMPLE_Y(k, j), now.y, k->ny), copy(SAMPLE_U(k, j), now.u, k->nu), copy(SAMPLE_HELD(k, j), now.u, k->nu);
+    EACH(i, k->nz) SAMPLE_Z(k, j)[i] = k->maps->z[i];
     clear(z, ITERATE_WIDTH(k));
     EACH(i, NX) z[i] = just_inside(k, i, s->predicted[i]), W(z)[i] = j ? s->process.mean[i] : 0;
     EACH(l, k->ny) {
@@ -100,18 +101,17 @@ static void report_weights(const Kernel *k) {
     EACH(i, k->share_count) out[i] = clipped(k->shares[i], 0, 1);
 }
 
-/* Bounds on algebraic variables are not imposed here. A solution that respects them anyway is optimal. */
-static int algebraics_within_bounds(const Kernel *k) {
+/* Keeps each stage's algebraic variables, or returns 0 if some do not exist within their bounds. Those are not
+   imposed here: a solution that respects them anyway is optimal. */
+static int settle_stages(const Kernel *k) {
     const double *lower = k->lower + NX, *upper = k->upper + NX;
     double *z = k->space->z;
-    int bounded = 0;
-    EACH(i, k->nz) bounded |= isfinite(lower[i]) || isfinite(upper[i]);
-    if (bounded)
-        EACH(j, COUNT(k)) {
-            k->maps->algebraics(k->maps, STAGE_OF(k, k->iterate, j), SAMPLE_U(k, j), SAMPLE(k, j)[0], z);
-            EACH(i, k->nz)
-                if (!(z[i] >= lower[i] && z[i] <= upper[i])) return 0;
-        }
+    EACH(j, k->nz ? COUNT(k) : 0) {
+        if (!solve_algebraics(k, sample_moment(k, j), STAGE_OF(k, k->iterate, j), z)) return 0;
+        EACH(i, k->nz)
+            if (z[i] < lower[i] || z[i] > upper[i]) return 0;
+        copy(SAMPLE_Z(k, j), z, k->nz);
+    }
     return 1;
 }
 
@@ -133,12 +133,12 @@ OUTLINE int take_sample(Kernel *k, const double *y, const double *u, const doubl
 
     const int outcome = solve_window(k, deadline, &status, &iterations);
     k->row[2] = iterations;
-    if (outcome != DONE || !algebraics_within_bounds(k)) return UNSOLVED;
+    if (outcome != DONE || !settle_stages(k)) return UNSOLVED;
     const double *x = STAGE_OF(k, k->iterate, COUNT(k) - 1);
     copy(FILTERED(k, COUNT(k) - 1), x, NX);
     if (REWEIGHTED) withdraw_revised(k);
     report_weights(k);
-    close_row(k, x, w->covariance, status, iterations);
+    close_row(k, x, SAMPLE_Z(k, COUNT(k) - 1), w->covariance, status, iterations);
     if (DIFFUSE(k))
         EACH(i, NX)
             if (w->covariance[i * NP + i] > square(UNDETERMINED_FROM * k->scale[i])) return UNDETERMINED;
@@ -151,5 +151,5 @@ PUBLIC int kernel_solve(Kernel *k) {
     const int outcome = solve_window(k, deadline_after(k->max_time), &status, &iterations);
     k->row[1] = status, k->row[2] = iterations;
     if (outcome == DONE) unpad_matrix(ROW_P(k), k->space->covariance);
-    return outcome == DONE && algebraics_within_bounds(k) ? DONE : UNSOLVED;
+    return outcome == DONE && settle_stages(k) ? DONE : UNSOLVED;
 }

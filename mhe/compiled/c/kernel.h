@@ -66,10 +66,11 @@ typedef struct CARVED {
     double fraction, *mean, *variance, *cov;
 } Noise;
 
-/* A sample and the interval that leads to it, as one step of a filter sees them. */
+/* A sample and the interval that leads to it, as one step of a filter sees them. Newton's method for the algebraic
+   variables starts from z, or without it from the latest estimate's. */
 typedef struct {
     const double *u, *y;
-    double t, h;
+    double t, h, *z;
 } Moment;
 
 /* Scratch for moving one belief. */

@@ -17,8 +17,8 @@ static int admit(const Kernel *k, const double *y, const double *u, const double
     } else if (fabs(h - k->dt) <= (k->continuous ? 1e-9 : 0.999e-3) * k->dt) h = k->dt;
     else if (!k->continuous || !(h > 0 && h / k->dt + 0.5 < 2)) return 0;
     if (last >= k->watch[2]) return 0;
-    *before = (Moment){k->held, NULL, last, h};
-    *now = (Moment){u, y, time, 0};
+    *before = (Moment){k->held, NULL, last, h, NULL};
+    *now = (Moment){u, y, time, 0, NULL};
     return 1;
 }
 
@@ -45,11 +45,9 @@ static void open_row(Kernel *k, Moment now, int timed, const double *innovation,
     copy(ROW_INNOVATION_COV(k), innovation_cov, (size_t)k->ny * k->ny);
 }
 
-static void close_row(Kernel *k, const double *x, const double *P, int status, int iterations) {
+static void close_row(Kernel *k, const double *x, const double *z, const double *P, int status, int iterations) {
     k->row[1] = status, k->row[2] = iterations;
     copy(ROW_X(k), x, NX);
     unpad_matrix(ROW_P(k), P);
-    if (!k->nz) return;
-    k->maps->algebraics(k->maps, x, ROW_U(k), k->row[0], ROW_Z(k));
-    if (all_finite(ROW_Z(k), k->nz)) copy(k->maps->z, ROW_Z(k), k->nz);
+    EACH(i, k->nz) k->maps->z[i] = ROW_Z(k)[i] = z[i];
 }

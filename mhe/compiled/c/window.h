@@ -7,14 +7,16 @@
 /* extent[2] counts the rows of record_x that are written. */
 
 /* A sample: its time, the interval before it, y, the input in its outputs, the input that then held, the
-   filtered estimate, and the means and variances that w and v had when that estimate was made. */
-#define SAMPLE_WIDTH(k) (2 + 3 * (k)->ny + 2 * (k)->nu + 3 * NX)
+   filtered estimate, the means and variances that w and v had when that estimate was made, and the algebraic
+   variables of the last solution, which keep the stage on its own root. */
+#define SAMPLE_WIDTH(k) (2 + 3 * (k)->ny + 2 * (k)->nu + 3 * NX + (k)->nz)
 #define SAMPLE(k, j) ((k)->samples + (size_t)(j) * SAMPLE_WIDTH(k))
 #define SAMPLE_Y(k, j) (SAMPLE(k, j) + 2)
 #define SAMPLE_U(k, j) (SAMPLE_Y(k, j) + (k)->ny)
 #define SAMPLE_HELD(k, j) (SAMPLE_U(k, j) + (k)->nu)
 #define FILTERED(k, j) (SAMPLE_HELD(k, j) + (k)->nu)
 #define NOTED(k, j) (FILTERED(k, j) + NX)
+#define SAMPLE_Z(k, j) (NOTED(k, j) + 2 * (NX + (k)->ny))
 
 /* An iterate: x, w, the multipliers of the dynamics and of the bounds, then v and its multipliers.
    At a solution a noise is its mean plus its covariance times its multiplier, so no inverse is ever needed.
@@ -69,12 +71,12 @@ typedef struct CARVED Workspace {
 } Workspace;
 
 INLINE Moment sample_moment(const Kernel *k, int j) {
-    return (Moment){SAMPLE_U(k, j), SAMPLE_Y(k, j), SAMPLE(k, j)[0], 0};
+    return (Moment){SAMPLE_U(k, j), SAMPLE_Y(k, j), SAMPLE(k, j)[0], 0, SAMPLE_Z(k, j)};
 }
 
 /* The interval that leads to stage j. */
 INLINE Moment interval_moment(const Kernel *k, int j) {
-    return (Moment){SAMPLE_HELD(k, j - 1), NULL, SAMPLE(k, j - 1)[0], SAMPLE(k, j)[1]};
+    return (Moment){SAMPLE_HELD(k, j - 1), NULL, SAMPLE(k, j - 1)[0], SAMPLE(k, j)[1], SAMPLE_Z(k, j - 1)};
 }
 
 INLINE size_t iterate_size(const Kernel *k) { return (size_t)COUNT(k) * ITERATE_WIDTH(k); }

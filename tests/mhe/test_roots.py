@@ -1,0 +1,56 @@
+"""Algebraic equations with several roots, or with none."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import arrival_cost
+import mhe
+
+TUNING = {"x0": [0.5, 0.6], "P0": 0.01, "Q": 1e-5, "R": 1e-4}
+
+
+def extent(A, B):
+    total = A + B + 0.1
+    return (total - np.sqrt(total**2 - 4 * A * B)) / 2
+
+
+def dosed_equilibrium(by_formula):
+    """A + B <-> C. Within a window, the extent grows past what was the other root at its start."""
+    c = (lambda x: extent(x.A, x.B)) if by_formula else (lambda x: x.c)
+    implicit = {"algebraics": {"c": 0.1}, "algebraic": lambda x, u, p: [10 * (x.A - x.c) * (x.B - x.c) - x.c]}
+    return mhe.Model(
+        states=["A", "B"],
+        ode=lambda x, u, p: [0.1, 0.12],
+        outputs=lambda x, u, p: {"product": c(x), "free": x.B - c(x)},
+        dt=1.0,
+        **({} if by_formula else implicit),
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"arrival": arrival_cost.UKF(cut=True)}, {"solver": "ipopt"}])
+def test_each_stage_keeps_its_own_root(options, tmp_path):
+    y = mhe.Plant(dosed_equilibrium(True), x0=TUNING["x0"], R=1e-4).simulate(14).y
+    expected = mhe.MHE(dosed_equilibrium(True), **TUNING, **options).run(y)
+    first, second = (mhe.MHE(dosed_equilibrium(False), **TUNING, **options) for _ in range(2))
+    assert_allclose(first.run(y[:12]).x, expected.x[:12], atol=1e-6)
+    first.save(tmp_path / "state")
+    assert_allclose(second.restore(tmp_path / "state").run(y[12:]).x, expected.x[12:], atol=1e-6)
+    assert second.amend(5.5, {"product": extent(1.05, 1.26)}).ok
+    assert_allclose(second.window["c"], extent(*second.window.x.T), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [mhe.MHE, mhe.EKF, mhe.UKF, mhe.ParticleFilter])
+def test_an_estimate_without_a_root_is_not_ok(kind):
+    model = mhe.Model(
+        states=["x"],
+        algebraics=["a"],
+        ode=lambda x, u, p: [-0.1 * x.x + 0.01 * x.a],
+        algebraic=lambda x, u, p: [x.a**2 - (x.x - 1)],
+        outputs=["x"],
+        dt=1.0,
+    )
+    result = kind(model, x0=2, P0=0.01, Q=0.1, R=1e-3).run([2, 1.8, 0.9, 1.5, 1.4])
+    rooted = np.isclose(result["a"] ** 2, result["x"] - 1, atol=1e-6)
+    assert np.isfinite(result.z).all() and not result.ok[~rooted].any() and result.ok[-1]
+    assert rooted[2] or "no solution" in result[2].reason
