@@ -45,14 +45,16 @@ def _reactor(seed: int, settings: Any = tuple(_PUBLISHED), hours: float = 0.7) -
         y, counted = (truth.x[:, 1:] + np.sqrt(R) * noise)[taken], truth.t[taken] > _SETTLED - dt / 2
         for name, variant in _VARIANTS.items():
             result = case.estimator(variant).run(y, truth.u[taken])
-            squares = np.square(result.x - truth.x[taken])[counted]
+            errors = (result.x - truth.x[taken])[counted]
+            with np.errstate(over="ignore"):  # the squares of a diverged run
+                mse = np.square(errors).sum(axis=1).mean()
             rows.append(
                 {
                     "estimator": name,
                     "dt": dt,
                     "R": R,
-                    "score": np.sqrt(squares.sum(axis=0)).sum(),
-                    "mse": squares.sum(axis=1).mean(),
+                    "score": np.hypot.reduce(errors, axis=0).sum(),
+                    "mse": mse,
                     "failures": (~result.ok).sum(),
                 }
             )
