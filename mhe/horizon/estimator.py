@@ -352,8 +352,9 @@ class MHE(Estimator):
 
     def _report(self, solver: str, solution: Solution, troubles: list[str]) -> Estimate:
         stages, problem, P = self._stages, self._problem, np.asarray(solution.P)
-        stages.filtered[-1], stages.z[:] = stages.x[-1], problem.algebraics()
-        self._dynamics.z[:] = stages.z[-1]
+        if solver != _COMPILED:  # which has settled them itself
+            stages.z[:] = problem.algebraics()
+        stages.filtered[-1], self._dynamics.z[:] = stages.x[-1], stages.z[-1]
         weights: list[Any] = []
         if problem.reweighted:
             problem.withdraw_revised()
@@ -365,7 +366,7 @@ class MHE(Estimator):
         ):
             names = listed(np.array(self.model.states)[left_open])
             troubles.append(f"without an arrival cost this window does not determine {names}")
-        if solver != _FALL_BACK and not self._dynamics.admits(stages.x[-1], stages.u[-1], stages.t[-1]):
+        if solver != _FALL_BACK and not self._dynamics.admits(stages.z[-1]):
             cause = "the cap stopped the solver" if solution.capped else "the solver ended"
             troubles.append(f"{cause} with an algebraic variable outside its bounds")
         return self._close_row(

@@ -138,16 +138,12 @@ class Dynamics:
             self.z[:] = z
         return z
 
-    def admits(self, x: Array, u: Array, t: float) -> bool:
-        """Whether the algebraic variables at this point are within their bounds, to a solver's tolerance.
-
-        Those that do not exist break no bound.
-        """
-        if not len(self.z):
+    def admits(self, z: Array) -> bool:
+        """Whether algebraic variables are within their bounds, to a solver's tolerance."""
+        if not len(z):
             return True
-        z = self.maps.algebraics(x, u, t)
         excess = np.abs(z - np.clip(z, *self.model._box(self.model.algebraics)))
-        return not (excess > 1e-6 * np.maximum(np.abs(z), self.scale[len(x) :])).any()
+        return bool((excess <= 1e-6 * np.maximum(np.abs(z), self.scale[-len(z) :])).all())
 
     def use(self, scheme: Scheme) -> None:
         """Switch to a scheme."""
