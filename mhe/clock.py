@@ -16,6 +16,11 @@ LONGEST_GAP = 1_000_000
 GRID_TOLERANCE = 1e-3
 
 
+def rounding(t: float) -> float:
+    """How far a time may be off by rounding alone. At Unix times that is no longer small beside ``dt``."""
+    return 4e-16 * abs(t)
+
+
 class Clock:
     """The time of the latest sample, which the compiled step also advances.
 

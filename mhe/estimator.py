@@ -16,7 +16,7 @@ from arrival_cost.roots import Array
 
 from . import storage
 from .arguments import Vector, covariance, finite, is_named, listed, numbers, table, vector
-from .clock import Clock
+from .clock import Clock, rounding
 from .compiled.kernel import DECLINED, DONE, Kernel
 from .compiled.packing import pack_moments
 from .integration.dynamics import Dynamics, state_scales
@@ -138,7 +138,7 @@ class Estimator(ABC):
             sensors = self._accepted(Timeline.of(R, self._outputs, "R", dt).mapped(self._inexact))
         if self._clock.started:
             now, oldest = self._clock.now, self._oldest_time()
-            just_after = now + max(1e-6 * dt, 1e-15 * abs(now))
+            just_after = now + max(1e-6 * dt, 3 * rounding(now))
             process = self._Q.followed_by(process, now, oldest)
             sensors = self._R.followed_by(sensors, just_after, oldest)
         self._Q, self._R, self._noise_changed = process, sensors, True
@@ -231,7 +231,7 @@ class Estimator(ABC):
             self._kernel = None
 
     def _rescue(self, outcome: int) -> Estimate:
-        """Finish a sample that the compiled step took but could not complete."""
+        """Finish a sample that the compiled step took but could not complete. A filter's step never does so."""
         raise NotImplementedError
 
     # What a subclass uses.

@@ -8,7 +8,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 
-from ..clock import GRID_TOLERANCE, Clock
+from ..clock import GRID_TOLERANCE, Clock, rounding
 from .problem import Problem
 from .weighing import nominal
 
@@ -18,7 +18,7 @@ def enter_late(problem: Problem, clock: Clock, t: float, y: Array) -> int:
     stages, model = problem.stages, problem.dynamics.model
     if not isinstance(t, Real) or not np.isfinite(t):
         raise ValueError(f"amend takes the sampling time first, as a number, not {t!r}.")
-    slack = model.dt * (1e-6 if model.continuous else GRID_TOLERANCE) + 2 * np.spacing(abs(float(t)))
+    slack = model.dt * (1e-6 if model.continuous else GRID_TOLERANCE) + rounding(t)
     if not len(stages) or t > stages.t[-1] + slack:
         raise ValueError(
             f"t = {t:.12g} is after the latest sample, so it is not late. Give it to step(y, t={t:.12g})."

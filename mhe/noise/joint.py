@@ -12,6 +12,7 @@ import numpy as np
 from arrival_cost.roots import Array, root_of
 
 from ..arguments import Names, covariance, is_named, numbers
+from ..clock import rounding
 from .laws import Gaussian, HeavyTailed, Huber, Law, Schedule, StudentT, Uniform, normal_logpdf
 from .mixture import GaussianMixture
 
@@ -143,7 +144,7 @@ class Timeline:
         return Timeline([period["start"] for period in periods], laws, self.argument, self.dt)
 
     def _index(self, t: float) -> int:
-        index = bisect_right(self.starts, t + 1e-9 * self.dt + 4e-16 * abs(t)) - 1
+        index = bisect_right(self.starts, t + 1e-9 * self.dt + rounding(t)) - 1
         if index < 0:
             raise ValueError(
                 f"The schedule in {self.argument} starts at t = {self.starts[0]:g}, but noise is needed from "
