@@ -101,7 +101,6 @@ class NMPC:
         plan: The latest `Plan`, or None before the first step.
     """
 
-    model: Model
     _setpoints: Signals
 
     def __init__(
@@ -124,7 +123,7 @@ class NMPC:
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"The first argument must be an mhe.Model, not {type(model).__name__}.")
-        vars(self)["model"] = model
+        self.model = model
         self._goal = Goal(
             model,
             horizon,
@@ -204,7 +203,7 @@ class NMPC:
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _FIXED_OPTIONS and type(self) is NMPC:
+        if name in _FIXED_OPTIONS and type(self) is NMPC and hasattr(self, "plan"):
             raise AttributeError(f"{name} is fixed once an NMPC is built. Build another with the new value.")
         super().__setattr__(name, value)
 

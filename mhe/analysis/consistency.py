@@ -215,8 +215,6 @@ def _findings(name: str, channel: Channel, share: float, memory: float, level: f
         blamed = blamed and abs(sensor - 1) * share * memory > (3 - memory) * spread / np.sqrt(count)
         # A slow misfit swamps the estimate of the sensor's own noise.
         blamed = blamed and not (spread > 1 and first > 0.5 and sensor * share < 0.25 * spread)
-        # So does too large a Q on a fast output. Innovations smaller than R itself leave no doubt.
-        blamed = blamed and not (sensor < 1 and coloured and first < 0 and spread > share)
         if blamed:
             found.append(f"R for {name} looks {_times(sensor)} too {'small' if sensor > 1 else 'large'}.")
         else:
