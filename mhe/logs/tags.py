@@ -9,8 +9,8 @@ from itertools import pairwise
 
 from . import labels
 from .cells import is_number
-from .columns import usual_stamp
 from .table import Table
+from .time_columns import usual_stamp
 
 
 def separate_logs(table: Table, wanted: Sequence[str], times: Sequence[str]) -> list[Table]:

@@ -1,0 +1,129 @@
+"""Which of a log's columns hold a time, and of what kind."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ..model.model import Model
+from . import dates, labels
+from .cells import is_gap
+from .options import Options
+from .table import Table
+
+_DATE_LABEL = re.compile(r"dat(e|um)", re.I)
+
+
+def time_choices(
+    table: Table, taken: Collection[int], options: Options, model: Model | None
+) -> tuple[tuple[int, ...], ...]:
+    """The columns that give the time as a number, and those that give it as a date. Either may be none."""
+    named = [k for found in labels.match(options.time, table.labels).values() for k in found]
+    named = [0] if table.time_first else named
+    free = [k for k in range(len(table.labels)) if k not in taken or k in named]
+    stamps = {k: stamp for k in free if (stamp := usual_stamp(table, k))}
+    days = [k for k, stamp in stamps.items() if stamp.day and stamp.clock is None]
+    packed = [k + 1 for k in days if k + 1 in free and _is_packed_clock(table, k + 1)]
+    stamps |= dict.fromkeys(packed, dates.Stamp(None, 0, None))
+    clocks = [k for k, stamp in stamps.items() if not stamp.day]
+
+    def rank(k: int) -> tuple[bool, bool]:
+        return labels.split_unit(table.labels[k])[0] == "T", not labels.is_time(table.labels[k])
+
+    if named:
+        numeric = [k for k in named if k not in stamps]
+        stamps = {k: stamps[k] for k in named if k in stamps}
+    else:
+        # A capital T is more often a temperature, unless it comes first.
+        numeric = [k for k in free if k not in stamps and not rank(k)[1] and (k == 0 or not rank(k)[0])]
+        numeric = [k for k in numeric if table.sample(k) or not stamps]
+    full = [k for k in stamps if k not in days + clocks]
+    dated: tuple[int, ...] = ()
+    if full and not (clocks and _at_midnight(table, full[0])):
+        dated = (min(full, key=rank),)
+    elif stamps and clocks and days + full:
+        dated = ((days + full)[0], min(clocks, key=lambda k: (k not in stamps, rank(k))))
+    elif stamps:
+        dated = (min(stamps, key=rank),)
+    if not stamps:
+        candidates = numeric + ([] if named else [k for k in free if _DATE_LABEL.match(table.labels[k])])
+        dated = tuple(k for k in candidates if _is_serial(table, k, model))[:1]
+    return tuple(sorted((k for k in numeric if k not in dated), key=rank)[:1]), dated
+
+
+def goes_by_date(
+    tables: Sequence[Table], choices: Sequence[tuple[tuple[int, ...], ...]], signals: Collection[int]
+) -> bool:
+    """Whether dates come before numbers as the time, where a log has both."""
+    numbers, days = zip(*choices, strict=True)
+    if not all(numbers) or not all(days):
+        return not all(numbers)
+    if len(tables) == 1:  # a number among the signals is a reading, such as a pump's running time
+        (table,), (number,), (day, *_) = tables, numbers[0], days[0]
+        return any(day < k < number for k in signals) and not _shared_day(table, days[0])
+    # Each instrument counts from its own zero, so only dates can align several logs.
+    coarse = [table for table, dated in zip(tables, days, strict=True) if _shared_day(table, dated)]
+    if coarse and len(set(map(_first_day, tables, days))) > 1:
+        raise ValueError(
+            f"{coarse[0].source} has several rows a day and no time of day, and the logs begin on different "
+            "days. Add times of day, or name the columns of numbers with --time if they count from one zero."
+        )
+    return not coarse
+
+
+def usual_stamp(table: Table, column: int) -> dates.Stamp | None:
+    """The fullest of a column's first cells, if most of them are dates or times of day."""
+    cells = [cell for cell in table.sample(column, 20) if not (isinstance(cell, str) and is_gap(cell))]
+    if _DATE_LABEL.match(table.labels[column]):  # where 20240131 is no number
+        cells = [dates.unpacked_day(cell) for cell in cells]
+    stamps = [stamp for cell in cells if dates.is_date(cell) and (stamp := dates.parse(cell))]
+    if not stamps or 2 * len(stamps) < len(cells):
+        return None
+    return max(stamps, key=lambda stamp: (stamp.day is not None, stamp.clock is not None))
+
+
+def _first_day(table: Table, dated: tuple[int, ...]) -> int | None:
+    stamp = dates.parse(str(dates.unpacked_day(next(iter(table.sample(dated[0], 1)), ""))))
+    return stamp.day.day_first or stamp.day.month_first if stamp and stamp.day else None
+
+
+def _is_serial(table: Table, column: int, model: Model | None) -> bool:
+    """Whether numbers are dates that lost their format: packed digits, or days from 1982 to 2100."""
+    label = table.labels[column]
+    try:
+        days = np.array([float(str(cell).replace(",", ".")) for cell in table.sample(column, 20)])
+    except ValueError:
+        return False
+    if not len(days) or labels.time_unit(label, table.units.get(column, "")):
+        return False
+    if all(map(dates.from_digits, days.tolist())):
+        return bool(days.min() > 1e8)
+    if not ((days > 30_000) & (days < 73_050)).all():
+        return False
+    if model and len(days) > 1 and 0 < np.median(np.diff(days)) < model.dt / 20:
+        return True
+    # Seconds since midnight lie in the same range, but no clock gives them to a millionth.
+    return bool(_DATE_LABEL.match(label) or ("stamp" in label.lower() and (days != days.round(6)).any()))
+
+
+def _is_packed_clock(table: Table, column: int) -> bool:
+    """Whether a column holds times of day such as 080059, which a count of seconds soon could not."""
+    label, cells = table.labels[column], table.sample(column)
+    if label == "T" or not labels.is_time(label) or labels.time_unit(label, table.units.get(column, "")):
+        return False
+    if any(dates.unpacked_clock(cell) == cell for cell in cells):
+        return False
+    return any(len(str(cell).removesuffix(".0")) >= (5 if len(cells) >= 20 else 6) for cell in cells)
+
+
+def _shared_day(table: Table, dated: tuple[int, ...]) -> bool:
+    """Whether the dates are days alone, and several rows have the same."""
+    stamp, cells = usual_stamp(table, dated[-1]), table.sample(dated[-1], 20)
+    return stamp is not None and stamp.clock is None and len(set(cells)) < len(cells)
+
+
+def _at_midnight(table: Table, column: int) -> bool:
+    """Whether a column holds days alone, to which a workbook has added 00:00."""
+    return not any((stamp := dates.parse(str(cell))) and stamp.clock for cell in table.sample(column, 20))
