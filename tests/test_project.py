@@ -10,7 +10,10 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+
+import mhe
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,6 +42,8 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
             exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
     finally:
         plt.close("all")
+    estimates = {name: it for name, it in namespace.items() if isinstance(it, mhe.Result | mhe.Estimate)}
+    assert [name for name, found in estimates.items() if not np.all(found.ok)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -69,7 +69,7 @@ def test_coupled_implicit_algebraics():
     m.law = pyo.Constraint(
         m.t, [1, 2], rule=lambda m, t, i: m.z[t, i] ** 3 + 2 * m.z[t, i] + m.z[t, 3 - i] == i * m.x[t, i]
     )
-    against_simulator(m, {})
+    assert against_simulator(m, {}).algebraics == ("z[1]", "z[2]")
 
 
 def test_cstr():
