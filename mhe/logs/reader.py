@@ -101,7 +101,7 @@ class LogReader:
     """
 
     def __init__(self, model: Model | None, options: Mapping[str, Any], *, lasting: bool = False) -> None:
-        self._model, self._options = model, Options.checked(**options)
+        self._model, self._options, self._lasting = model, Options.checked(**options), lasting
         self._wanted = list(wanted_labels(model, self._options).values())
         self._sources: list[Source] = []
         self._inputs = dict.fromkeys(model.inputs if model else (), np.nan)
@@ -124,6 +124,7 @@ class LogReader:
         if not paths:
             raise ValueError("There is no log to read. Give at least one file.")
         tables = [read_table(path, self._wanted, self._options, progress) for path in paths]
+        self._note_open_ends(tables)
         wanted = self._wanted if self._model else ()
         tables = [log for table in tables for log in separate_logs(table, wanted, self._options.time)]
         self._plan(tables)
@@ -170,8 +171,10 @@ class LogReader:
                 vars(self).update(before)
                 blocks = (self._streamed(table.part(slice(k, k + 1))) for k in range(len(table.rows)))
             yield from (block for block in blocks if block and len(block["t"]))
-        if table is not None and not self._sources:
-            self._plan([table])
+        if table is not None:
+            self._note_open_ends([table])
+            if not self._sources:
+                self._plan([table])
         self._check_inputs()
 
     def notes(self) -> list[str]:
@@ -183,6 +186,13 @@ class LogReader:
                 f"Read as gaps: {listed(f'{word} ({count:,})' for word, count in words.most_common())}."
             )
         return notes + list(self._notes.values())
+
+    def _note_open_ends(self, tables: Sequence[Table]) -> None:
+        if self._lasting and (names := [table.source for table in tables if table.open_ended]):
+            self._notes["end"] = (
+                f"The last line of {listed(names)} has no line end, and was taken as a whole row. If it was "
+                "still being written, its values were cut short: feed only whole lines."
+            )
 
     def _plan(self, tables: Sequence[Table]) -> None:
         outputs = self._model.outputs if self._model else ()

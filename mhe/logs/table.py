@@ -19,7 +19,8 @@ MOST_BYTES, MOST_ROWS, MOST_CELLS = 1_000_000_000, 20_000_000, 200_000_000
 class Table:
     """Columns of floats, of trimmed text or of both. ``rows`` numbers the rows as an editor would.
 
-    With ``time_first``, the first column is known to hold the time.
+    With ``time_first``, the first column is known to hold the time. With ``open_ended``, the text ended
+    inside a line.
     """
 
     source: str
@@ -29,6 +30,7 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     time_first: bool = False
+    open_ended: bool = False
 
     def part(self, kept: slice | Cells) -> Table:
         """Some of the rows."""

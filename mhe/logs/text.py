@@ -7,6 +7,7 @@ import csv
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Self
 
@@ -62,6 +63,11 @@ class _Lines:
         self._decoder = _decoder(self._head, encoding)
         self._rest, self._after_return, self.ended = "", False, False
         self.ready: deque[str] = deque()
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the source ended inside a line."""
+        return self.ended and bool(self._rest.strip())
 
     def fill(self) -> None:
         """Wait for at least one more line, or the end."""
@@ -171,7 +177,7 @@ def text_tables(
     except ValueError:
         yield from _tables(body, block)
         raise
-    yield from _tables(body, block)
+    yield from (replace(table, open_ended=lines.open_ended) for table in _tables(body, block))
 
 
 def _is_settled(header: Header, lines: Sequence[str], wanted: Sequence[str]) -> bool:

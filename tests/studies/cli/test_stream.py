@@ -96,6 +96,16 @@ def test_a_feed_that_goes_on_keeps_the_time_zero_and_the_held_input(unbroken, li
     assert Path("out.csv").read_text() == unbroken
 
 
+@pytest.mark.parametrize("log", ["-", "part.csv"])
+@pytest.mark.parametrize("cut", [False, True])
+def test_a_last_line_that_may_be_cut_short_is_noted(lines, log, cut):
+    text = "".join(lines[:11])[: -4 if cut else None]
+    Path("part.csv").write_text(text)
+    done = invoke("run", "setup.py", log, "--state", "state", stdin=text)
+    assert "Samples: 10" in done.stderr
+    assert ("no line end" in done.stderr) == cut
+
+
 def test_another_file_is_not_continued(lines):
     invoke(*RESUMABLE, stdin="".join(lines[:11]))
     Path("out.csv").write_text("precious\n")
