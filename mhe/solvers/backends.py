@@ -68,7 +68,8 @@ class Bundled:
             "calc_lam_p": False,
             "no_nlp_grad": True,
             "jac_g": jacobian,
-            "ipopt": dict(options),
+            # CasADi makes this check itself, and crashes if Ipopt is asked to.
+            "ipopt": {**options, "check_derivatives_for_naninf": "no"},
         }
         self._solver = Buffered(ca.nlpsol("window", "ipopt", function, settings))
 
@@ -91,7 +92,6 @@ class Cyipopt:
                 "solver='cyipopt' needs the cyipopt package. Run `pip install cyipopt`, which builds against "
                 "a system Ipopt, or `pip install --pre cyipopt-wheels`. Or use solver='ipopt'."
             ) from error
-        # CasADi's own interface makes this check itself, and crashes if Ipopt is asked to.
         self._cyipopt, self._options = cyipopt, {"check_derivatives_for_naninf": "yes", **options}
         lagrangian = ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"], {"gamma": ["f", "g"]}
         self._values, self._jacobian = Buffered(function), Buffered(jacobian)
