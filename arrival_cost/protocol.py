@@ -120,7 +120,11 @@ class Stage:
 
 
 class Rule(Protocol):
-    """An arrival cost."""
+    """An arrival cost.
+
+    One that remembers something between samples also has ``reset()``, ``get_state()`` and
+    ``set_state(state)``, so that an estimator can start again, be saved and be restored.
+    """
 
     def advance(self, prior: Belief, stage: Stage) -> Belief | None:
         """Move the belief one sample on.

@@ -60,12 +60,10 @@ class Clock:
         regular = not self._continuous or abs(end - start - self._dt) <= 1e-9 * self._dt
         return self._dt if regular else end - start
 
-    def skipped(self, t: float) -> Iterator[float]:
-        """The times of the absent samples between the latest one and ``t``."""
-        if self.started:
-            start = self.now
-            count = int((t - start) / self._dt + 0.5)
-            yield from (start + k * (t - start) / count for k in range(1, count))
+    def absent(self, start: float, end: float) -> Iterator[float]:
+        """The times that split the interval between two samples into steps of about ``dt``."""
+        count = int((end - start) / self._dt + 0.5)
+        return (start + k * (end - start) / count for k in range(1, count))
 
     def check(self, times: Array) -> None:
         """Raise a ValueError unless ``times`` can follow the latest sample."""

@@ -321,8 +321,8 @@ class Estimator(ABC):
         wild, wild_input = np.abs(y) > WILD * self._y_size, np.abs(u) >= _WILD_INPUT
         troubles: list[str] = []
         with np.errstate(all="ignore"):
-            for skipped in self._clock.skipped(t):
-                between = self._advance(np.full_like(y, np.nan), self._u.copy(), skipped, given)
+            for absent in self._clock.absent(self._clock.now, t) if self._clock.started else ():
+                between = self._advance(np.full_like(y, np.nan), self._u.copy(), absent, given)
                 if not between.ok and not troubles:
                     troubles.append(f"in the gap before this sample, {between.reason}")
             estimate = self._advance(np.where(wild, np.nan, y), np.where(wild_input, self._u, u), t, given)

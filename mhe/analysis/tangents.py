@@ -92,10 +92,9 @@ class Tangents:
 
     def transition(self, x: Array, u: Array, t: float, end: float) -> list[tuple[Array, Array, float]]:
         """For each step of about ``dt`` up to ``end``: the state reached, the Jacobian, the length in dt."""
-        self._clock.move(t, True)
         steps = []
         with np.errstate(all="ignore"):
-            for following in (*self._clock.skipped(end), end):
+            for following in (*self._clock.absent(t, end), end):
                 h = self._clock.interval(t, following)
                 self._dynamics.review(x, u, t, h)
                 x, jacobian = self._dynamics.transition(u, t, h).linearise(x)

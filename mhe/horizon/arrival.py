@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ _WITHOUT_SETTINGS = {
     arrival_cost.Fixed: kernel.FIXED_RULE,
     arrival_cost.NoPrior: kernel.NO_PRIOR_RULE,
 }
+_ARRAY = "numpy.ndarray"
 
 
 def rule_from(arrival: Any, nx: int) -> Rule:
@@ -34,6 +37,10 @@ def rule_from(arrival: Any, nx: int) -> Rule:
         raise TypeError(
             f"arrival must be a name such as 'ekf', or an object with advance(prior, stage), not {arrival!r}."
             + " Add () to make an instance." * isinstance(rule, type)
+        )
+    if hasattr(rule, "get_state") != hasattr(rule, "set_state"):
+        raise TypeError(
+            f"The arrival cost {type(rule).__name__} needs both get_state and set_state, or neither."
         )
     compiled_form(rule, nx)  # which checks the settings against the number of states
     checked: Rule = rule
@@ -72,3 +79,27 @@ def advance(rule: Rule, prior: Belief, stage: Stage) -> Belief | None:
             f"{np.shape(result.root)}, but the model's {nx} states call for ({nx},) and ({nx}, {nx})."
         )
     return result
+
+
+def own_state(rule: Any) -> dict[str, str]:
+    """What a user's rule remembers between samples, as an entry of saved state."""
+
+    def plain(value: Any) -> Any:
+        if not isinstance(value, np.ndarray | np.generic):
+            raise ValueError(
+                f"The state of the arrival cost {type(rule).__name__} holds a {type(value).__name__}. "
+                "Let get_state return numbers, text and arrays, or lists and dicts of them."
+            )
+        return {_ARRAY: value.tolist(), "shape": value.shape} if value.ndim else value.item()
+
+    return {"rule": json.dumps(rule.get_state(), default=plain)} if hasattr(rule, "get_state") else {}
+
+
+def load_own_state(rule: Any, state: Mapping[str, Any]) -> None:
+    """The inverse of `own_state`."""
+
+    def revived(entries: dict[str, Any]) -> Any:
+        return np.reshape(entries[_ARRAY], entries["shape"]) if _ARRAY in entries else entries
+
+    if hasattr(rule, "set_state"):
+        rule.set_state(json.loads(str(state["rule"]), object_hook=revived))

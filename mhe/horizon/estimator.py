@@ -195,7 +195,8 @@ class MHE(Estimator):
             "innovation": row[layout.innovation].copy(),
             "innovation_cov": row[layout.innovation_cov].copy(),
         }
-        return {**self._stages.state(), **latest, "shares": self._adaptation.shares.copy()}
+        latest["shares"] = self._adaptation.shares.copy()
+        return {**self._stages.state(), **latest, **arrival_costs.own_state(self._rule)}
 
     def _load(self, state: State) -> None:
         stages = self._stages
@@ -203,6 +204,7 @@ class MHE(Estimator):
             self._make_room(len(state["t"]))
         stages.load(state)
         self._adaptation.shares[:] = state["shares"]
+        arrival_costs.load_own_state(self._rule, state)
         if len(stages):
             self._open_row(
                 stages.y[-1], stages.u[-1], stages.t[-1], state["innovation"], state["innovation_cov"]
@@ -250,6 +252,11 @@ class MHE(Estimator):
         return Solution(row[self._layout.P].reshape(nx, nx).copy(), int(row[2]), capped=row[1] == CAPPED)
 
     # The general path, which does the same in Python and handles all that is out of the ordinary.
+
+    def _checked_step(self, y: Array, u: Array, t: float, given: bool) -> Estimate:
+        before, estimate = self._clock.now, super()._checked_step(y, u, t, given)
+        self._stages.mark_absent(before, t)
+        return estimate
 
     def _sample(self, y: Array, u: Array, t: float) -> Estimate:
         self._make_room()

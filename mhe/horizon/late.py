@@ -14,7 +14,7 @@ from .weighing import nominal
 
 
 def enter_late(problem: Problem, clock: Clock, t: float, y: Array) -> int:
-    """Write ``y`` to the stage at ``t``, adding one between two samples if need be. Returns its index."""
+    """Write ``y`` to the stage at ``t``, adding one if need be. Returns the first stage that has changed."""
     stages, model = problem.stages, problem.dynamics.model
     if not isinstance(t, Real) or not np.isfinite(t):
         raise ValueError(f"amend takes the sampling time first, as a number, not {t!r}.")
@@ -29,19 +29,37 @@ def enter_late(problem: Problem, clock: Clock, t: float, y: Array) -> int:
             f"The measurement for t = {t:.12g} is older than the window, which starts at t = {stages.t[0]:.12g}. "
             f"It would need horizon={needed} or more, on an estimator that had started by then."
         )
-    j = int(np.searchsorted(stages.t, t - slack))
+    first = j = int(np.searchsorted(stages.t, t - slack))
     if stages.t[j] > t + slack:
         if not model.continuous:
             raise ValueError(
                 f"t = {t:.12g} is off the grid of this discrete-time model. "
                 f"Give {stages.t[j - 1]:.12g} or {stages.t[j]:.12g}."
             )
-        held, z = stages.held[j - 1].copy(), stages.z[j - 1].copy()
-        stages.insert(j, t=t, h=clock.interval(stages.t[j - 1], t), y=np.nan, u=held, held=held, z=z)
-        stages.h[j + 1] = clock.interval(t, stages.t[j + 1])
-        stages.x[j] = np.clip(problem.transition(j)(stages.x[j - 1]), *model._box(model.states))
-        stages.w[j], stages.costate[j] = nominal(*problem.process_law(j)).mean, stages.costate[j + 1]
+        first, j = _split_again(problem, clock, t)
+    stages.absent = stages.absent[stages.absent != stages.t[j]]
     seen = ~np.isnan(y)
     stages.y[j, seen] = y[seen]
     stages.v[j, seen] = problem.sensor_law(j)[0].nominal[0][seen]
-    return j
+    return first
+
+
+def _split_again(problem: Problem, clock: Clock, t: float) -> tuple[int, int]:
+    """Give the interval around ``t`` the steps that a punctual sample would have given it.
+
+    Returns the first new stage, and the one at ``t``.
+    """
+    stages, model = problem.stages, problem.dynamics.model
+    kept = np.union1d(0, np.flatnonzero(~np.isin(stages.t, stages.absent)))
+    before, after = int(kept[stages.t[kept] < t][-1]), int(kept[stages.t[kept] > t][0])
+    start, end, held = stages.t[before], stages.t[after], stages.held[before].copy()
+    times = [*clock.absent(start, t), t, *clock.absent(t, end)]
+    stages.remove(before + 1, after)
+    for j, time in enumerate(times, before + 1):
+        h, z = clock.interval(stages.t[j - 1], time), stages.z[j - 1].copy()
+        stages.insert(j, t=time, h=h, y=np.nan, u=held, held=held, z=z, costate=stages.costate[j].copy())
+        stages.x[j] = np.clip(problem.transition(j)(stages.x[j - 1]), *model._box(model.states))
+        stages.w[j] = nominal(*problem.process_law(j)).mean
+    stages.h[before + 1 + len(times)] = clock.interval(times[-1], end)
+    stages.mark_absent(start, end)
+    return before + 1, before + 1 + times.index(t)

@@ -49,6 +49,8 @@ class Stages:
         # The number of stages, whether the prior is dropped, and how much of the record is written.
         self.extent = np.zeros(3)
         self.mean, self.root = np.zeros(nx), np.zeros((nx, nx))
+        # The times of the stages that stand for absent rows.
+        self.absent = np.empty(0)
         # While a record is run: its times, and where each sample's last smoothed value goes.
         self.record: tuple[Array, Array] | None = None
 
@@ -69,7 +71,7 @@ class Stages:
     def restart(self, prior: Belief) -> None:
         """Empty the window."""
         self.write_record(len(self))
-        self.extent[0], self.prior = 0, prior
+        self.extent[0], self.prior, self.absent = 0, prior, np.empty(0)
 
     def insert(self, index: int, **fields: Any) -> None:
         """Add a stage, which is zero but for ``fields``."""
@@ -81,13 +83,24 @@ class Stages:
         for name, value in fields.items():
             getattr(self, name)[index] = value
 
+    def remove(self, start: int, stop: int) -> None:
+        """Drop the stages from ``start`` to before ``stop``."""
+        count = len(self)
+        self.extent[0] -= stop - start
+        for array in (self.samples, self.iterate):
+            array[start : len(self)] = array[stop:count].copy()
+
     def slide(self, prior: Belief | None) -> None:
         """Drop the oldest stage."""
         self.write_record(1)
-        self.extent[0] -= 1
-        for array in (self.samples, self.iterate):
-            array[: len(self)] = array[1 : len(self) + 1].copy()
+        self.remove(0, 1)
         self.prior = prior
+
+    def mark_absent(self, start: float, end: float) -> None:
+        """Note that the stages between these two times stand for absent rows."""
+        t = self.t
+        if len(new := t[(start < t) & (t < end)]):
+            self.absent = np.union1d(self.absent[self.absent >= t[0]], new)
 
     def write_record(self, count: int) -> None:
         """Enter the oldest stages in the record, skipping those that are not its samples."""
@@ -106,12 +119,13 @@ class Stages:
     def state(self) -> dict[str, Any]:
         """Copies of all fields by name."""
         prior = {"prior_mean": self.mean.copy(), "prior_root": self.root.copy(), "no_prior": self.extent[1]}
-        return prior | {name: getattr(self, name).copy() for name in self.places}
+        return prior | {name: getattr(self, name).copy() for name in (*self.places, "absent")}
 
     def load(self, state: dict[str, Any]) -> None:
         """The inverse of `state`."""
         self.extent[:2] = len(state["t"]), state["no_prior"]
         self.mean[:], self.root[:] = state["prior_mean"], state["prior_root"]
+        self.absent = np.array(state.get("absent", ()), dtype=float)
         for name in self.places:
             if (field := getattr(self, name)).size:
                 field[:] = state[name]

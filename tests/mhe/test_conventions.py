@@ -165,6 +165,24 @@ def test_a_late_measurement_between_samples(build):
     assert_allclose(estimator.run(y[5:], u[5:]).x, expected.x[5:], atol=1e-8)
 
 
+@pytest.mark.parametrize("late", [[3.4], [3.2, 4.6], [4.6, 4.4, 3.6], [4.3], [4.0, 5.4], [7.1]])
+def test_a_late_measurement_among_absent_rows(build, late, tmp_path):
+    # The rows from 3 to 6 are absent. The one at 7 is there, and measured nothing.
+    spring = mhe.Model.linear([[0, 1], [-1, -0.3]], [0, 1], [1, 0], continuous=True, dt=1.0)
+    t = np.union1d([0, 1, 2, 3, 6, 7, 8.6, 9, 10, 11, 12, 13, 14, 15, 16], late)
+    y, u = np.where(t == 7, np.nan, np.sin(t)), np.where(t < 6, 1.0, -1.0)
+    expected = mhe.EKF(spring, **TUNING | {"x0": [1, 0]}).run(y, u, t=t)
+    estimator, punctual = build(spring, x0=[1, 0], horizon=9), (t <= 9) & ~np.isin(t, late)
+    estimator.run(y[punctual], u[punctual], t=t[punctual])
+    for time in late:
+        estimator.save(tmp_path / "state")
+        estimator = build(spring, x0=[1, 0], horizon=9).restore(tmp_path / "state")
+        revised = estimator.amend(time, np.sin(time))
+    result = estimator.run(y[t > 9], u[t > 9], t=t[t > 9])
+    assert_allclose([revised.x, *result.x], expected.x[t >= 9], atol=1e-8)
+    assert_allclose([revised.P, *result.P], expected.P[t >= 9], atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -228,6 +246,7 @@ def test_ipopt_options_reach_the_solver(tmp_path):
     for solver in ("ipopt", "cyipopt"):
         log = tmp_path / f"{solver}.txt"
         options = {"linear_solver": "mumps", "output_file": str(log), "file_print_level": 5}
+        options["check_derivatives_for_naninf"] = "yes"
         estimator = mhe.MHE(INTEGRATOR, **TUNING, solver=solver, solver_options=options)
         assert estimator.step(3.0)["x1"] == pytest.approx(2.0)
         assert "MUMPS" in log.read_text()

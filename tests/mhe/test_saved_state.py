@@ -13,13 +13,35 @@ import pytest
 from linear_gaussian import filtered, random_system
 from numpy.testing import assert_allclose, assert_array_equal
 
+import arrival_cost
 import mhe
 import mhe_models
 
 CASE = mhe_models.batch_reactor()
 Y = CASE.simulate(0).y
 MODES = mhe.GaussianMixture([0.5, 0.5], [-0.5, 0.5], [0.02, 0.02])
+
+
+class Dithered:
+    """A rule with a memory and a random state."""
+
+    def reset(self):
+        self.rng, self.drift = np.random.default_rng(0), np.zeros((1, 3))
+
+    def get_state(self):
+        return {"rng": self.rng.bit_generator.state, "drift": self.drift}
+
+    def set_state(self, state):
+        self.rng.bit_generator.state, self.drift = state["rng"], state["drift"]
+
+    def advance(self, prior, stage):
+        self.drift += 1e-5 * self.rng.normal(size=self.drift.shape)
+        belief = arrival_cost.EKF().advance(prior, stage)
+        return arrival_cost.Belief(belief.mean + self.drift[0], belief.cov)
+
+
 KINDS = {
+    "own": lambda model, **tuning: mhe.MHE(model, **tuning, arrival=Dithered()),
     "ekf": mhe.MHE,
     "particle": partial(mhe.MHE, arrival="pf", horizon=2),
     "none": partial(mhe.MHE, arrival="none", horizon=6),
@@ -53,6 +75,16 @@ def test_it_continues_exactly(kind, tmp_path):
         result = twin.run(Y[stop : 2 * stop])
         for field in ("t", "x", "P", "innovation"):
             assert_array_equal(getattr(result, field), getattr(expected, field))
+
+
+def test_a_rule_with_a_state_that_cannot_be_stored_is_named(tmp_path):
+    class Opaque(Dithered):
+        def get_state(self):
+            return self.rng
+
+    with pytest.raises(ValueError, match="Opaque holds a Generator"):
+        CASE.estimator(mhe.MHE, arrival=Opaque()).save(tmp_path / "state")
+    assert not list(tmp_path.iterdir())
 
 
 def test_reset_gives_a_new_estimator():
