@@ -52,6 +52,17 @@ def reached(values: Iterable[Any]) -> dict[int, Any]:
     return {key: item for key, (item, _) in reader.read.items()}
 
 
+def bound_values(function: FunctionType) -> list[Any]:
+    """A function's defaults, its keyword defaults, and what its closure holds."""
+    cells = []
+    for cell in function.__closure__ or ():
+        try:
+            cells.append(cell.cell_contents)
+        except ValueError:
+            cells.append("unset")
+    return [function.__defaults__, function.__kwdefaults__, cells]
+
+
 def is_own(module: str) -> bool:
     """Whether a loaded module is Python source that the user is working on, other than the main script."""
     file = Path(getattr(sys.modules.get(module), "__file__", None) or "")
@@ -182,13 +193,7 @@ class _Reader:
         return [file.read_bytes() if file.is_file() else None, members]
 
     def _function(self, function: FunctionType) -> list[Any]:
-        cells = []
-        for cell in function.__closure__ or ():
-            try:
-                cells.append(cell.cell_contents)
-            except ValueError:
-                cells.append("unset")
-        given = [function.__defaults__, function.__kwdefaults__, cells]
+        *_, cells = given = bound_values(function)
         if (library := _library_version(function.__module__)) is not None:
             made = given if "<locals>" in function.__qualname__ else []
             return [function.__module__, function.__qualname__, library, made]
@@ -196,7 +201,8 @@ class _Reader:
         named = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         used = {name: function.__globals__[name] for name in sorted(named & function.__globals__.keys())}
         attributes = {name for code in _codes(function.__code__) for name in code.co_names}
-        imported = [_own_source(step.argval) for step in steps if step.opname == "IMPORT_NAME"]
+        imports = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
+        imported = [sys.modules[name] if is_own(name) else _own_source(name) for name in imports]
         members = [_members(item, attributes, ()) for item in (*used.values(), *cells)]
         return [function.__code__, given, used, members, imported, vars(function)]
 

@@ -1,7 +1,7 @@
 """Keeps a worker's copy of the user's modules in step with the caller's.
 
 A pickle only names what such a module holds. The worker imports the module itself, so it would miss values
-set since, and would keep old code if it had served an earlier study.
+set since, and would keep the old module if it had served an earlier study.
 """
 
 from __future__ import annotations
@@ -11,12 +11,14 @@ import pickle
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from inspect import isfunction, ismodule, unwrap
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-from .fingerprint import PLAIN, fingerprint, is_own, reached
+from .fingerprint import PLAIN, bound_values, fingerprint, is_own, reached
 
 _LARGEST_SENT = 1_000_000
 
@@ -46,31 +48,37 @@ def members_used(setups: Iterable[Any]) -> list[Member]:
     ]
 
 
-def adopt(members: Sequence[Member], *, fresh: bool) -> list[str]:
-    """Give this process's modules the caller's values, and return the names of those that still differ.
+def adopt(members: Sequence[Member]) -> list[str]:
+    """Import the members' modules afresh with the caller's values. Returns the names that still differ.
 
-    What a ``fresh`` import lacks does not count: a reload leaves deleted names behind in the caller.
+    What the fresh import lacks does not count: a reload leaves deleted names behind in the caller.
     """
-    differing = []
-    for module, path, digest, pickled in members:
-        if module not in sys.modules or _digest(_found(module, path)) == digest:
+    _import_afresh({member.module for member in members})
+    doubtful = []
+    for member in (member for member in members if member.module in sys.modules):
+        module, path, digest, pickled = member
+        if _digest(_found(module, path)) == digest:
             continue
         with suppress(Exception):
-            value = pickle.loads(pickled)
-            setattr(_found(module, path[:-1]), path[-1], value)
-            if not isfunction(value) or _digest(value) == digest:
+            setattr(_found(module, path[:-1]), path[-1], value := pickle.loads(pickled))
+            if _function(value) is None:  # A function may have been sent by name alone.
                 continue
-        if not fresh or _found(module, path) is not None:
-            differing.append(".".join([module, *path]))
-    return differing
+        doubtful.append(member)
+    return [
+        ".".join([module, *path])
+        for module, path, digest, _ in doubtful
+        if (value := _found(module, path)) is not None and _digest(value) != digest
+    ]
 
 
-def forget(members: Sequence[Member]) -> None:
-    """Have the members' packages imported afresh."""
-    packages = {member.module.partition(".")[0] for member in members}
+def _import_afresh(modules: set[str]) -> None:
+    packages = {module.partition(".")[0] for module in modules}
     for name in [name for name in sys.modules if name.partition(".")[0] in packages and is_own(name)]:
         del sys.modules[name]
     importlib.invalidate_caches()
+    for module in sorted(modules):
+        with suppress(ImportError):  # If the study needs the module, loading it will say so.
+            importlib.import_module(module)
 
 
 def _values(
@@ -83,7 +91,7 @@ def _values(
                 ".".join([*path, name]),
             ):
                 yield from _values(value, module, (*path, name), used)
-        elif ismodule(value) or (name.startswith("__") and not isfunction(value)):
+        elif ismodule(value) or (name.startswith("__") and _function(value) is None):
             continue
         elif type(value) in PLAIN or id(value) in used:
             yield (*path, name), value
@@ -96,10 +104,18 @@ def _found(module: str, path: tuple[str, ...]) -> Any:
     return found
 
 
+def _function(value: Any) -> FunctionType | None:
+    """The function that a member is, or wraps as a property, a static method or a cache does."""
+    inner = value.fget if isinstance(value, property) else value
+    inner = unwrap(inner.func if isinstance(inner, cached_property) else inner)
+    return inner if isfunction(inner) else None
+
+
 def _digest(value: Any) -> str:
+    """A function's digest leaves out the globals that it names, which are members of their own."""
+    if (function := _function(value)) is not None:
+        return "".join(map(_digest, (function.__code__, bound_values(function))))
     with suppress(TypeError):
-        if isfunction(value):  # the globals that it names are members of their own
-            return fingerprint(getattr(unwrap(value), "__code__", None))
         return fingerprint(value)
     return ""
 

@@ -10,10 +10,11 @@ import hashlib
 import os
 import pickle
 import secrets
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
@@ -21,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from mhe.arguments import whole
 
-from .own_modules import adopt, forget, members_used
+from .own_modules import adopt, members_used
 from .store import Rows
 
 _CONNECT_SECONDS = 5
@@ -73,10 +74,11 @@ def workers(jobs: int, scheduler: Any, setups: Sequence[Any]) -> Iterator[tuple[
         jobs = cpu_count()
     jobs = whole(jobs, "jobs (or -1 for every core)", 1, 4096)
     if scheduler is None:
-        yield (
-            (_here if jobs == 1 else lambda work, batches: _on_cores(_packed(work, setups), batches, jobs)),
-            jobs,
-        )
+
+        def on_cores(work: Work, batches: Sequence[Batch]) -> Ending:
+            return _on_cores(_packed(work, setups, local=True), batches, jobs)
+
+        yield _here if jobs == 1 else on_cores, jobs
         return
     if jobs != 1:
         raise ValueError("Give jobs= for the local cores or scheduler= for a Dask cluster, not both.")
@@ -84,7 +86,10 @@ def workers(jobs: int, scheduler: Any, setups: Sequence[Any]) -> Iterator[tuple[
         count = len(client.nthreads())
         if not count:
             warnings.warn("The Dask scheduler has no workers yet. The study waits for one.", stacklevel=2)
-        yield (lambda work, batches: _on_cluster(_packed(work, setups), batches, client)), max(count, 2)
+        yield (
+            (lambda work, batches: _on_cluster(_packed(work, setups, local=False), batches, client)),
+            max(count, 2),
+        )
 
 
 @contextmanager
@@ -158,22 +163,24 @@ def _run_batch(parcel: bytes, batch: Batch) -> list[Outcome]:
 
 
 def _unpacked(parcel: bytes) -> tuple[Work, tuple[str, ...]]:
-    pickled, members, caller, _ = pickle.loads(parcel)
+    pickled, members, surroundings, caller, _ = pickle.loads(parcel)
     if caller == (_IMPORT, os.getpid()):  # a worker thread has the caller's own modules
         return pickle.loads(pickled), ()
-    with suppress(AttributeError):
-        work = pickle.loads(pickled)
-        if not adopt(members, fresh=False):
-            return work, ()
-    forget(members)
-    return pickle.loads(pickled), tuple(adopt(members, fresh=True))
+    if surroundings:
+        folder, sys.path[:], variables = surroundings
+        os.chdir(folder)
+        os.environ.update(variables)
+    differing = tuple(adopt(members))
+    return pickle.loads(pickled), differing
 
 
-def _packed(work: Work, setups: Sequence[Any]) -> bytes:
+def _packed(work: Work, setups: Sequence[Any], *, local: bool) -> bytes:
     members = members_used(setups)
+    # Local workers outlive a study, and have these as they were when they started.
+    surroundings = (os.getcwd(), sys.path, dict(os.environ)) if local else None
     try:
         return pickle.dumps(
-            (cloudpickle.dumps(work), members, (_IMPORT, os.getpid()), secrets.token_bytes(8))
+            (cloudpickle.dumps(work), members, surroundings, (_IMPORT, os.getpid()), secrets.token_bytes(8))
         )
     except Exception as error:
         raise TypeError(

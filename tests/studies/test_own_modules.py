@@ -18,7 +18,8 @@ def experiment(seed):
 """
 
 SCRIPT = """
-import importlib, pathlib, warnings
+import importlib, os, pathlib, sys, warnings
+sys.path[0] = os.getcwd()
 import helper, settings
 from mhe_studies import repeat
 
@@ -45,6 +46,32 @@ with warnings.catch_warnings(record=True) as caught:
     values(output="kept")
 assert any("another helper.offset" in str(warning.message) for warning in caught)
 assert set(repeat(settings.experiment, seeds=4, output="kept")["v"]) == {3222}
+
+for form in (
+    "def offset(k=%d): return k",
+    "import functools\\noffset = functools.cache(lambda: %d)",
+    "class C:\\n @staticmethod\\n def k(): return %d\\ndef offset(): return C.k()",
+    "import typing\\nclass C(typing.NamedTuple): k: int = %d\\ndef offset(): return C().k",
+):
+    for number in (5000, 6000):
+        edit(form % number)
+        importlib.reload(helper)
+        assert values() == {number + 222}, form
+    edit(form % 7000)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert values() == {6222} or any("another helper." in str(w.message) for w in caught), form
+
+def imports_late(seed):
+    import settings
+    return {"v": settings.GAIN + int(pathlib.Path("k.txt").read_text())}
+
+importlib.reload(helper)
+pathlib.Path("later").mkdir()
+os.chdir("later")
+pathlib.Path("k.txt").write_text("10")
+for settings.GAIN in (3, 4):
+    assert set(repeat(imports_late, seeds=4, jobs=2, output="kept")["v"]) == {10 + settings.GAIN}
 """
 
 
