@@ -106,7 +106,7 @@ def _found(module: str, path: tuple[str, ...]) -> Any:
 
 def _function(value: Any) -> FunctionType | None:
     """The function that a member is, or wraps as a property, a static method or a cache does."""
-    inner = value.fget if isinstance(value, property) else value
+    inner: Any = value.fget if isinstance(value, property) else value
     inner = unwrap(inner.func if isinstance(inner, cached_property) else inner)
     return inner if isfunction(inner) else None
 

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from .symbol_arrays import apply, check_broadcast, where
 
 _TRACING = threading.RLock()
 _ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
+_COMPARISONS = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal}
 
 
 class NotANumber(TypeError):
@@ -47,7 +51,7 @@ class Rules:
                     setattr(ca.SX, name, own[name]) if name in own else delattr(ca.SX, name)
 
     def _methods(self) -> dict[str, Callable[..., Any]]:
-        to_float, to_ufunc = ca.SX.__float__, ca.SX.__array_ufunc__
+        to_float, to_ufunc, to_function = ca.SX.__float__, ca.SX.__array_ufunc__, ca.SX.__array_function__
 
         def refusing(value: Any) -> float:
             if threading.get_ident() == self._thread and not value.is_constant():
@@ -55,32 +59,43 @@ class Rules:
             return float(to_float(value))
 
         def ufunc(symbol: Any, function: Any, method: str, *operands: Any, **options: Any) -> Any:
-            plain = method == "__call__" and not options and function in _ARITHMETIC.values()
-            if plain and (arrays := self._as_arrays(*operands)):
-                return function(*arrays)
+            if function.signature is None and self._takes_over(operands, (np.ndarray, list, tuple)):
+                return apply(function, method, operands, options)
             return to_ufunc(symbol, function, method, *operands, **options)
+
+        def array_function(symbol: Any, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+            if function is np.where and self._takes_over(arguments, (np.ndarray,)):
+                return where(*arguments)
+            return to_function(symbol, function, types, arguments, options)
 
         def operator(name: str, function: Any, order: int) -> Callable[..., Any]:
             usual = getattr(ca.SX, name)
-            return lambda symbol, other: (
-                function(*arrays[::order])
-                if (arrays := self._as_arrays(symbol, other))
-                else usual(symbol, other)
-            )
+
+            def method(symbol: Any, other: Any) -> Any:
+                operand = other[:] if isinstance(other, NDArrayOperatorsMixin) else other  # type: ignore[index]
+                if self._takes_over((symbol, operand), (np.ndarray,)):
+                    return apply(function, "__call__", (symbol, operand)[::order], {})
+                return usual(symbol, other)
+
+            return method
 
         methods: dict[str, Callable[..., Any]] = {"__float__": refusing, "__array_ufunc__": ufunc}
-        for name, function in _ARITHMETIC.items():
+        methods["__array_function__"] = array_function
+        for name, function in (_ARITHMETIC | _COMPARISONS).items():
             methods[f"__{name}__"] = operator(f"__{name}__", function, 1)
+        for name, function in _ARITHMETIC.items():
             methods[f"__r{name}__"] = operator(f"__r{name}__", function, -1)
+            methods[f"__i{name}__"] = methods[f"__{name}__"]
         return methods
 
-    def _as_arrays(self, first: Any, second: Any) -> list[Any]:
-        """An array and a scalar symbol as two arrays, or nothing for other operands."""
-        array, symbol = (first, second) if isinstance(first, np.ndarray) else (second, first)
-        if not (isinstance(array, np.ndarray) and array.size > 1 and symbol.is_scalar()):
-            return []
-        if not self._broadcast or threading.get_ident() != self._thread:
-            return []
-        self.has_broadcast, held = True, np.empty((), dtype=object)
-        held[()] = symbol
-        return [held if operand is symbol else operand for operand in (first, second)]
+    def _takes_over(self, operands: Sequence[Any], kinds: tuple[type, ...]) -> bool:
+        """Whether these are arrays and scalar symbols, which NumPy's rules are then for."""
+        arrays = [operand for operand in operands if isinstance(operand, kinds)]
+        if not arrays or threading.get_ident() != self._thread:
+            return False
+        if not all(operand.is_scalar() for operand in operands if isinstance(operand, ca.SX)):
+            check_broadcast(operands)
+            return False
+        taken = self._broadcast and any(getattr(array, "ndim", 1) for array in arrays)
+        self.has_broadcast |= taken
+        return taken

@@ -15,14 +15,15 @@ import casadi as ca
 import numpy as np
 
 from ..arguments import Names, listed
-from . import numpy_rules
+from . import numpy_rules, symbol_arrays
 from .numpy_rules import NotANumber, Rules
+from .symbol_arrays import Ambiguous, apply, array_of
 
 Equation = Callable[[Any, Any, Any], Any]
 
 
 _LIBRARIES = tuple(os.path.dirname(module.__file__ or "") + os.sep for module in (ca, np))
-_OWN_FILES = (__file__, numpy_rules.__file__)
+_OWN_FILES = (__file__, numpy_rules.__file__, symbol_arrays.__file__)
 
 
 class _UnknownName(AttributeError):
@@ -34,7 +35,7 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __init__(self, letter: str, ordered: Mapping[str, Any], by_name_only: Mapping[str, Any]) -> None:
         self.__letter = letter
-        self.__ordered = np.array([*ordered.values(), None], dtype=object)[:-1]
+        self.__ordered = array_of([*ordered.values()])
         self.__named = {**ordered, **by_name_only}
 
     def __getattr__(self, name: str) -> Any:
@@ -44,7 +45,8 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):
-            return self.__ordered[key]
+            part = self.__ordered[key]
+            return part.copy() if isinstance(part, np.ndarray) else part  # which the user may then fill
         if key not in self.__named:
             known = listed(self.__named) or "nothing"
             raise _UnknownName(
@@ -59,11 +61,11 @@ class Symbols(np.lib.mixins.NDArrayOperatorsMixin):
         return iter(self.__ordered)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return self.__ordered.copy()
+        return np.array(self.__ordered)
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
-        arguments = (np.array(entry) if isinstance(entry, Symbols) else entry for entry in inputs)
-        return getattr(ufunc, method)(*arguments, **options)
+        operands = [entry[:] if isinstance(entry, Symbols) else entry for entry in inputs]
+        return apply(ufunc, method, operands, options)
 
     def __SX__(self) -> Any:
         return column(self.__ordered)
@@ -86,7 +88,8 @@ def call(function: Equation, role: str, symbols: Sequence[Symbols]) -> Any:
     try:
         return _called(function, symbols, rules)
     except Exception as error:
-        if rules.has_broadcast:  # the function may count on CasADi's matrices
+        # A function that would fail on arrays of numbers too may count on CasADi's matrices.
+        if rules.has_broadcast and not isinstance(error, TypeError) and "truth value" not in str(error):
             with suppress(Exception):
                 return _called(function, symbols, Rules(broadcast=False))
         raise ValueError(_explained(error, role, symbols)) from error
@@ -116,7 +119,7 @@ def _explained(error: Exception, role: str, symbols: Sequence[Symbols]) -> str:
         )
     elif any(f"{sign}: 'SX'" in str(error) for sign in "&|~"):
         reason = "&, | and ~ cannot take a symbol. Use casadi.logic_and, logic_or and logic_not"
-    elif isinstance(error, _UnknownName):
+    elif isinstance(error, _UnknownName | Ambiguous):
         reason = str(error)
     elif isinstance(error, TypeError) and "positional argument" in str(error) and not frames:
         reason = f"{error}. Model functions take (x, u, p), even without inputs or parameters"
@@ -186,8 +189,8 @@ def expressions(value: Any, role: str, axis: Names | None = None) -> Any:
         position = next(k for k, entry in enumerate(entries) if _holds_nan(entry))
         label = f"entry {position}" if axis is None else repr(axis.names[position])
         raise ValueError(
-            f"{role} failed for {label}: it holds a constant that is NaN. Check the numbers in it, and use "
-            "np.exp, not math.exp, on symbols."
+            f"{role} failed for {label}: it holds a constant that is NaN. Check the numbers in it, use "
+            "np.exp, not math.exp, on symbols, and add no symbol to an array of floats in place."
         )
     return result
 

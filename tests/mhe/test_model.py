@@ -264,12 +264,36 @@ def test_bad_derived_models(call, message):
 N, K = np.array([[-1.0, 0, 1], [1, -1, 0], [0, 1, -1]]), np.array([1.0, 2.0, 5.0])
 
 
+def in_place(x):
+    def feed(rates, flow):
+        rates += flow
+
+    rates, total, gain = -0.1 * x, np.zeros(3), x[0]
+    feed(rates, x[1])
+    rates[:2] *= x[2]
+    total += rates
+    gain = 2 * gain
+    gain *= K
+    return (N * gain) @ total
+
+
 @pytest.mark.parametrize(
     "function",
     [
         lambda x: (N * (K * np.exp(-K / x[0]))) @ x,
         lambda x: (N * x[0])[1] + (x[1] - N)[:, 2] + x[2] ** K,
         lambda x: np.diag(K / x[1]) @ x + np.outer(x[0] * K, K)[0],
+        lambda x: (N * (x[0] * x)) @ K + (N * (x[1] - x)) @ K + (N * np.multiply([1, 2, 3], x[0])) @ K,
+        lambda x: (N * np.maximum(K * x[0] - 1, 0)) @ x + (N * np.minimum(K, 3 * x[0]))[1] + np.sign(x - 0.5),
+        lambda x: (N * np.where(K > 1.5, x[0], x[1])) @ x + (N * np.where(x > 0.5, x, 0))[2] + np.max(x),
+        lambda x: (N * (3 * x[0] > K)) @ x + (N * np.clip(K * x[0], 0, 2)) @ x + np.hypot(K, x[0]),
+        lambda x: (
+            (N * np.linalg.solve(N + 5 * x[0] * np.eye(3), x)) @ x + np.linalg.inv(N + np.diag(K * x))[0]
+        ),
+        lambda x: (
+            np.sum(N * x, axis=1) + np.prod(x ** np.abs(N), axis=0) + np.cumsum(x) / np.linalg.norm(2 * x)
+        ),
+        in_place,
     ],
 )
 def test_an_array_and_a_symbol_broadcast_as_in_numpy(function):
@@ -284,3 +308,32 @@ def test_such_a_product_can_still_be_used_as_a_casadi_matrix():
         states=["a"], step=lambda x, u, p: ca.fmax(K * x.a, 0).nz[2] + (K * x.a).numel(), outputs=["a"]
     )
     assert mhe.Plant(model, x0=2).simulate(2).x[1, 0] == 13
+
+
+def test_filling_a_slice_leaves_the_symbols_alone():
+    def step(x, u, p):
+        new = x[:]
+        new[0] = new[0] + new[1]
+        return new
+
+    model = mhe.Model(states=["position", "speed"], step=step, outputs=lambda x, u, p: [x[0]])
+    assert mhe.Plant(model, x0=[0, 1]).simulate(3).y.ravel().tolist() == [0, 1, 2]
+
+
+def floats_changed_in_place(x):
+    rates = alias = np.zeros(3)
+    alias += x[0]
+    return rates
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x: (N * ca.exp(-K / x[0])) @ x, "repeat the vector"),
+        (lambda x: (ca.vertcat(*x) * (N * x[0]))[0], "repeat the vector"),
+        (floats_changed_in_place, "array of floats in place"),
+    ],
+)
+def test_what_numpy_and_casadi_would_read_differently_is_refused(function, message):
+    with pytest.raises(ValueError, match=message):
+        mhe.Model(states=["a", "b", "c"], step=lambda x, u, p: function(x), outputs=["a"])
