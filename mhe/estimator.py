@@ -231,8 +231,8 @@ class Estimator(ABC):
             self._kernel = None
 
     def _rescue(self, outcome: int) -> Estimate:
-        """Finish a sample that the compiled step took but could not complete. A filter's step never does so."""
-        raise NotImplementedError
+        """Finish a sample that the compiled step took but could not complete. A filter's only lacks a root."""
+        return self._close_row(self._row[self._layout.x], self._row[self._layout.P])
 
     # What a subclass uses.
 

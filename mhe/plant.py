@@ -15,6 +15,7 @@ from arrival_cost.roots import Array
 from .arguments import Vector, finite, table, vector, whole
 from .faults import Fault, FaultSchedule
 from .integration.adaptive import Flow
+from .integration.branch import no_anchor
 from .integration.dynamics import state_scales
 from .integration.interpreted import Interpreted
 from .integration.selection import relative_error
@@ -120,7 +121,8 @@ class Plant:
         # Small, since the integrator also weighs each error by the variable's present value.
         sizes = state_scales(model, self.x0, np.sqrt(self._Q.at(0.0).nominal[1].diagonal()))
         self._scale = np.concatenate([sizes, np.where(self._z == 0, 1.0, np.abs(self._z))])
-        self._maps = Interpreted(model, "map", self._scale, self._z)
+        self._anchor = no_anchor(model)
+        self._maps = Interpreted(model, "map", self._scale, self._z, self._anchor)
         self._flow = Flow(model) if model.continuous else None
         self._nominal = model._parameter_values()
         self._R.at(0.0)
@@ -149,7 +151,7 @@ class Plant:
         process, sensors, self._bursts = np.random.default_rng(seed).spawn(3)
         self._w, self._v = _Draws(self._Q, process), _Draws(self._R, sensors)
         self._count = 0
-        self._z[:] = self.model._typical(self.model.algebraics)
+        self._z[:], self._anchor[:] = self.model._typical(self.model.algebraics), 0.0
         self._u = self._applied = np.zeros(len(self.model.inputs))
         self.x = self.x0.copy()
 
@@ -178,7 +180,7 @@ class Plant:
         # The integrator is built again, which keeps what is sent to a worker small.
         running = ("_w", "_v", "_bursts", "_count", "_u", "_applied", "x")
         state = {name: getattr(self, name) for name in running}
-        state |= {"_Q": self._Q, "_R": self._R, "_z": self._z}
+        state |= {"_Q": self._Q, "_R": self._R, "_z": self._z, "_anchor": self._anchor}
         return _rebuilt, (type(self), {**self._setup(), "seed": self.seed}, state)
 
     # What follows is for the toolbox's own use.
@@ -240,6 +242,8 @@ class Plant:
             end, z = both[: len(self.x)], both[len(self.x) :]
             if len(z) and not self._is_on_branch(end, z, t + dt):
                 end = self._by_collocation(t, dt)
+            else:
+                self._z[:] = z
         if not np.isfinite(end).all():
             raise ArithmeticError(
                 f"The plant has no finite solution after t = {t:g}, from x = {self.x} and u = {self._u}. "
@@ -256,12 +260,12 @@ class Plant:
             return False
         if ((lower <= z) & (z <= upper)).all():
             return True
-        preferred = self._maps.algebraics(x, self._applied, t)
+        preferred = self._maps.root(x, self._applied, t)
         return not ((lower < preferred) & (preferred < upper)).all()
 
     @cached_property
     def _collocation(self) -> Interpreted:
-        return Interpreted(self.model, "radau", self._scale, self._z)
+        return Interpreted(self.model, "radau", self._scale, self._z, self._anchor)
 
     def _by_collocation(self, t: float, dt: float) -> Array:
         """The next state by ever finer Radau steps, which pass a singular point such as a flow's reversal."""
@@ -290,6 +294,6 @@ class Plant:
 
 def _rebuilt(kind: type[Plant], setup: dict[str, Any], state: dict[str, Any]) -> Plant:
     plant = kind(**setup)
-    plant._z[:] = state.pop("_z")
+    plant._z[:], plant._anchor[:] = state.pop("_z"), state.pop("_anchor")
     vars(plant).update(state)
     return plant

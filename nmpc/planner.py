@@ -195,7 +195,7 @@ class Planner:
             x, inner = maps.path(x, u, now.t + k * dt, dt, steps)
             window[place["u"]], window[place["move"]] = held, held - window[place["u_before"]]
             window[place["x"]], window[place["inner"]] = x[:nx], inner[moving]
-            window[place["z"]] = maps.algebraics(x, u, now.t + (k + 1) * dt)
+            window[place["z"]] = maps.root(x, u, now.t + (k + 1) * dt)
             if not np.isfinite(window).all():
                 break
         self._meet_limits(windows)

@@ -40,11 +40,14 @@ def maps_source(equations: Equations, method: str) -> str:
     variables = equations.variables()
     nx, nz = variables.x.numel(), variables.z.numel()
     unknowns = ca.vertcat(variables.x, variables.z)
-    system = ca.vertcat(equations.rhs(*variables), _paired(equations.algebraic(*variables), variables.z))
+    residuals = equations.algebraic(*variables)
+    order = _pairing(residuals, variables.z)
+    system = ca.vertcat(equations.rhs(*variables), *(residuals[row] for row in order))
     points = COLLOCATION_POINTS.get(method, 0)
 
     generator = ca.CodeGenerator("generated", {"with_export": False, "verbose": False})
-    text = defines(NY=equations.outputs.size1_out(0), NZ=nz, POINTS=points)
+    text = defines(NY=equations.outputs.size1_out(0), NZ=nz, NU=variables.u.numel(), POINTS=points)
+    text += defines(PAIRING_SIGN=round(np.linalg.det(np.eye(nz)[order])))
     for name, values in (("system", system), ("outputs", equations.outputs(*variables))):
         by_rows = ca.jacobian(values, unknowns).T
         text += defines(**{f"{name.upper()}_NONZEROS": by_rows.nnz()})
@@ -86,14 +89,14 @@ def _private(generated: str) -> str:
     )
 
 
-def _paired(residuals: Any, z: Any) -> Any:
-    """The residuals in an order that puts a nonzero on each diagonal place of their Jacobian."""
+def _pairing(residuals: Any, z: Any) -> list[int]:
+    """An order of the residuals that puts a nonzero on each diagonal place of their Jacobian."""
     if not z.numel():
-        return residuals
+        return []
     from scipy.sparse.csgraph import maximum_bipartite_matching
 
     pattern = ca.DM.ones(ca.jacobian_sparsity(residuals, z)).sparse().tocsr()
-    return residuals[maximum_bipartite_matching(pattern, perm_type="row").tolist()]
+    return list(map(int, maximum_bipartite_matching(pattern, perm_type="row")))
 
 
 def _narrow_band(sparsity: Any) -> tuple[Any, int]:

@@ -34,6 +34,7 @@ class _Maps(ctypes.Structure):
             "parameters",
             "scale",
             "z",
+            "anchor",
             "z_lower",
             "z_upper",
             "work",
@@ -57,22 +58,24 @@ def _source(equations: Equations, method: str) -> str | None:
     return header + maps + build.sources(["batch.c"])
 
 
-def compile_maps(model: Model, method: str, scale: Array, z: Array) -> Compiled | None:
+def compile_maps(model: Model, method: str, scale: Array, z: Array, anchor: Array) -> Compiled | None:
     """The compiled twin of `Interpreted`, or None if it cannot be built."""
     source = build.has_compiler() and _source(model._equations, method)
     library = build.load(source) if source else None
-    return None if library is None else Compiled(library, model, method, scale, z)
+    return None if library is None else Compiled(library, model, method, scale, z, anchor)
 
 
-def _rebuilt(model: Model, method: str, scale: Array, z: Array) -> Compiled | Interpreted:
-    return compile_maps(model, method, scale, z) or Interpreted(model, method, scale, z)
+def _rebuilt(model: Model, method: str, scale: Array, z: Array, anchor: Array) -> Compiled | Interpreted:
+    return compile_maps(model, method, scale, z, anchor) or Interpreted(model, method, scale, z, anchor)
 
 
 class Compiled:
     """The interface of `Interpreted`, on a library."""
 
-    def __init__(self, library: Any, model: Model, method: str, scale: Array, z: Array) -> None:
-        self._library, self._recipe = library, (model, method, scale, z)
+    def __init__(
+        self, library: Any, model: Model, method: str, scale: Array, z: Array, anchor: Array
+    ) -> None:
+        self._library, self._recipe = library, (model, method, scale, z, anchor)
         self._nx, self._ny, self._nz = len(model.states), len(model.outputs), len(z)
         self._struct = _Maps()
         self.address = ctypes.addressof(self._struct)
@@ -81,8 +84,8 @@ class Compiled:
         library.maps_advance.argtypes = [*start, c_double, c_int, c_void_p, c_void_p]
         library.maps_measure.argtypes = [*start, c_void_p, c_void_p]
         library.maps_algebraics.argtypes = [c_void_p, c_void_p, c_void_p, c_double, c_void_p]
-        work = np.zeros(library.maps_open(self.address))
-        self.arrays = {"parameters": model._parameter_values(), "scale": scale, "z": z, "work": work}
+        self.arrays = {"parameters": model._parameter_values(), "scale": scale, "z": z, "anchor": anchor}
+        self.arrays["work"] = np.zeros(library.maps_open(self.address))
         self.arrays["z_lower"], self.arrays["z_upper"] = map(np.array, model._box(model.algebraics))
         for name, array in self.arrays.items():
             setattr(self._struct, name, array.ctypes.data)

@@ -60,6 +60,7 @@ def smooth(
                 link.filtered.mean + mean @ link.filtered.root, root @ link.filtered.root
             )
             row[layout.x], row[layout.P] = belief.mean, belief.cov.ravel()
+            forward._dynamics.z[:] = row[layout.z]
             row[layout.z] = forward._dynamics.settle(belief.mean, row[layout.u], link.t)
     layout.solver = "rts"
     result._notes = {k: (layout.solver, reason) for k, (_, reason) in result._notes.items()}

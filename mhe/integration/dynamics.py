@@ -12,6 +12,7 @@ from arrival_cost import Map
 from arrival_cost.roots import Array
 
 from ..compiled.stage import Compiled, compile_maps
+from .branch import no_anchor
 from .interpreted import Interpreted
 from .schemes import Scheme
 from .selection import AIM, TOO_COARSE, Selector, relative_error
@@ -67,19 +68,19 @@ class Dynamics:
         self, model: Model, x: Array, scale: Array, u: Array | None = None, *, compiled: bool = True
     ) -> None:
         self.model = model
-        self.z = model._typical(model.algebraics)
+        self.z, self._anchor = model._typical(model.algebraics), no_anchor(model)
         sizes = [
             model.scales.get(name, abs(z) or 1.0) for name, z in zip(model.algebraics, self.z, strict=True)
         ]
         self.scale = np.concatenate([scale, sizes])
         self.watch = np.zeros(4)
         self._wants_compiled = compiled
-        self._selector = Selector(model, self.scale, self.z)
+        self._selector = Selector(model, self.scale, self.z, self._anchor)
         self._method, self._warned = "", False
         self.maps: Compiled | Interpreted
 
         self._start = np.clip(x, *model._box(model.states))
-        guessed = u is None and bool(model.inputs)
+        invented, guessed = u is None, u is None and bool(model.inputs)
         u = np.clip(0.0, *model._box(model.inputs)) if u is None else u
         method, steps = model._integrator
         self._usual = Scheme("rk4" if method == "auto" else method, steps or 1)
@@ -91,6 +92,10 @@ class Dynamics:
         self.use(self._usual)
         if steps is None and guessed:
             self.watch[2] = -np.inf  # choose again once the input is known
+        if (
+            invented
+        ):  # A root at another input or time may lie on another branch, or on none at the first sample.
+            self.z[:], self._anchor[:] = model._typical(model.algebraics), 0.0
         self._initial = self.state()
 
     @property
@@ -148,7 +153,9 @@ class Dynamics:
     def use(self, scheme: Scheme) -> None:
         """Switch to a scheme."""
         if scheme.method != self._method:
-            compiled = self._wants_compiled and compile_maps(self.model, scheme.method, self.scale, self.z)
+            compiled = self._wants_compiled and compile_maps(
+                self.model, scheme.method, self.scale, self.z, self._anchor
+            )
             self.maps = compiled or self._selector.maps(scheme.method)
             self._method = scheme.method
         chosen = self.model._integrator.steps is None
@@ -199,6 +206,7 @@ class Dynamics:
             "usual_steps": usual_steps,
             "watch": self.watch.copy(),
             "z": self.z.copy(),
+            "anchor": self._anchor.copy(),
         }
 
     def load(self, state: dict[str, Any] | None = None) -> None:
@@ -206,7 +214,7 @@ class Dynamics:
         state = state or self._initial
         self._usual = Scheme(str(state["methods"][1]), int(state["usual_steps"]))
         self.use(Scheme(str(state["methods"][0]), int(state["watch"][0])))
-        self.watch[:], self.z[:] = state["watch"], state["z"]
+        self.watch[:], self.z[:], self._anchor[:] = state["watch"], state["z"], state.get("anchor", 0.0)
 
     def _choose_usual(self, u: Array, t: float) -> None:
         # Runs that start alike, as in a study, share the choice.

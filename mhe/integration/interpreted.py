@@ -9,6 +9,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 
+from .branch import root_on_branch
 from .newton import ImplicitMap
 from .schemes import Scheme, inner_layout, single_step
 
@@ -19,15 +20,15 @@ if TYPE_CHECKING:
 class Interpreted:
     """The maps of one model under one method.
 
-    ``scale`` holds the sizes of ``x`` then ``z``, and ``z`` the guess for Newton's method. Both are read
-    afresh at each call.
+    ``scale`` holds the sizes of ``x`` then ``z``, ``z`` the guess for Newton's method, and ``anchor`` the
+    solution whose branch it keeps to. All are read afresh at each call.
     """
 
-    def __init__(self, model: Model, method: str, scale: Array, z: Array) -> None:
+    def __init__(self, model: Model, method: str, scale: Array, z: Array, anchor: Array) -> None:
         equations = model._equations
         x, algebraics, *rest = variables = equations.variables()
         outputs = [equations.outputs(*variables), equations.algebraic(*variables)]
-        self._one_step, self._scale, self._z = Scheme(method, 1), scale, z
+        self._one_step, self._scale, self._z, self._anchor = Scheme(method, 1), scale, z, anchor
         (lower, upper), free = model._box(model.algebraics), np.full(len(model.states), np.inf)
         inner = inner_layout(self._one_step, -free, lower), inner_layout(self._one_step, free, upper)
         self._step = ImplicitMap(single_step(equations, method), inner)
@@ -35,22 +36,26 @@ class Interpreted:
         self._p, self._nx = model._parameter_values(), len(model.states)
 
     def algebraics(self, x: Array, u: Array, t: float) -> Array:
+        """The consistent algebraic variables. They become the anchor."""
+        return self.root(x, u, t, moves_anchor=True)
+
+    def root(self, x: Array, u: Array, t: float, *, moves_anchor: bool = False) -> Array:
         """The consistent algebraic variables."""
-        return self._outputs(x, self._z, self._scale[self._nx :], u, self._p, t)[1]
+        if not len(self._z):
+            return self._z
+        point = np.concatenate([[t], x, u])
+        return root_on_branch(self._solve, point, self._z, self._anchor, moves_anchor=moves_anchor)
 
     def measure(self, points: Array, u: Array, t: float) -> Array:
         """The outputs at each row."""
         if self._outputs.explicit and len(points) > 1:
             return self._outputs.batch(points, u, self._p, t)
-        return np.array(
-            [self._outputs(x, self._z, self._scale[self._nx :], u, self._p, t)[0] for x in points]
-        )
+        return np.array([self._outputs.value(x, self.root(x, u, t), u, self._p, t) for x in points])
 
     def measure_jacobian(self, x: Array, u: Array, t: float) -> tuple[Array, Array]:
         """The outputs and their Jacobian."""
-        rest = (self._scale[self._nx :], u, self._p, t)
-        y, z = self._outputs(x, self._z, *rest)
-        return y, self._outputs.jacobian(x, z, *rest)
+        z, rest = self.root(x, u, t), (u, self._p, t)
+        return self._outputs.value(x, z, *rest), self._outputs.jacobian(x, z, self._scale[self._nx :], *rest)
 
     def advance(self, points: Array, u: Array, t: float, h: float, steps: int) -> Array:
         """Each row's state after the interval ``h``."""
@@ -69,7 +74,7 @@ class Interpreted:
         self, x: Array, u: Array, t: float, h: float, steps: int, jacobian: Array | None = None
     ) -> tuple[Array, Array]:
         """The next state and the ``k`` of all steps. ``jacobian`` is multiplied by the interval's own."""
-        z = self.algebraics(x, u, t)
+        z = self.root(x, u, t)
         scale = inner_layout(self._one_step, self._scale[: self._nx], self._scale[self._nx :])
         inner = []
         for count in range(steps):
@@ -81,3 +86,8 @@ class Interpreted:
             x, z = end, k[len(k) - len(z) :]
             inner.append(k)
         return x, np.concatenate(inner)
+
+    def _solve(self, point: Array, guess: Array) -> tuple[Array, float]:
+        x, rest = point[1 : 1 + self._nx], (point[1 + self._nx :], self._p, point[0])
+        z = self._outputs.root(x, guess, self._scale[self._nx :], *rest)
+        return z, self._outputs.orientation(x, z, *rest)

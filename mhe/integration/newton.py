@@ -55,11 +55,28 @@ class ImplicitMap:
 
     def __call__(self, x: Array, guess: Array, scale: Array, *rest: Any) -> tuple[Array, Array]:
         """The value and ``k``."""
+        k = self.root(x, guess, scale, *rest)
+        return self.value(x, k, *rest), k
+
+    def root(self, x: Array, guess: Array, scale: Array, *rest: Any) -> Array:
+        """The solved ``k``."""
         k = guess if self.explicit else self._solve(x, guess, scale, rest)
         if self._bounded and not (self._margin(k) > _NEAR * scale).all():
             with np.errstate(all="ignore"):
                 k = self._seek_inside(x, k, guess, scale, rest)
-        return self._values(x, k, *rest)[0], k
+        return k
+
+    def value(self, x: Array, k: Array, *rest: Any) -> Array:
+        """The value at a solved ``k``."""
+        return self._values(x, k, *rest)[0]
+
+    def orientation(self, x: Array, k: Array, *rest: Any) -> float:
+        """The sign of the determinant of the residual's Jacobian in ``k``, or 0 if that is not finite."""
+        matrix = np.zeros((len(k), len(k)))
+        matrix[tuple(self._pattern.astype(int))] = self._newton_matrix(x, k, *rest)[0]
+        return (
+            float(np.linalg.slogdet(matrix)[0]) if np.isfinite(matrix).all() and np.isfinite(k).all() else 0.0
+        )
 
     def batch(self, points: Array, *rest: Any) -> Array:
         """The values of an explicit map at each row."""

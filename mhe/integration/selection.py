@@ -38,14 +38,14 @@ def relative_error(x: Array, coarse: Array, fine: Array, scale: Array) -> float:
 class Selector:
     """Picks the cheapest scheme that is accurate near a point, within what the user fixed."""
 
-    def __init__(self, model: Model, scale: Array, z: Array) -> None:
-        self._model, self._scale, self._z = model, scale, z
+    def __init__(self, model: Model, scale: Array, z: Array, anchor: Array) -> None:
+        self._model, self._scale, self._z, self._anchor = model, scale, z, anchor
         self._maps: dict[str, Interpreted] = {}
 
     def maps(self, method: str) -> Interpreted:
         """The interpreted maps of a method."""
         if method not in self._maps:
-            self._maps[method] = Interpreted(self._model, method, self._scale, self._z)
+            self._maps[method] = Interpreted(self._model, method, self._scale, self._z, self._anchor)
         return self._maps[method]
 
     def choose(self, x: Array, u: Array, t: float, h: float) -> tuple[Scheme, float] | None:
@@ -92,7 +92,7 @@ class Selector:
         return Buffered(ca.Function("rates", list(variables), [ca.densify(jacobian)]))
 
     def _flow(self, x: Array, u: Array, t: float, h: float) -> Array:
-        z = self.maps(self._model._integrator.method).algebraics(x, u, t) if len(self._z) else self._z
+        z = self.maps(self._model._integrator.method).root(x, u, t) if len(self._z) else self._z
         return self._adaptive(x, z, u, self._model._parameter_values(), t, h, self._scale)
 
     def _fastest_rate(self, x: Array, u: Array, t: float) -> float:

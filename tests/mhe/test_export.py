@@ -95,6 +95,21 @@ def test_it_refuses_bad_samples_and_survives_failures(tmp_path):
     assert ((x >= 0) & (x <= 2)).all()
 
 
+def test_a_filter_keeps_an_estimate_that_has_no_algebraic_root(tmp_path):
+    model = mhe.Model(
+        states=["x"],
+        algebraics=["a"],
+        ode=lambda x, u, p: [-0.1 * x.x],
+        algebraic=lambda x, u, p: [x.a**2 - (x.x - 1)],
+        outputs=["x"],
+        dt=1.0,
+    )
+    y, estimator = [3, 2, 1.3, 0.9], mhe.EKF(model, x0=3, P0=0.01, Q=0.1, R=1e-6)
+    status, x, _ = run_exported(estimator, tmp_path, np.arange(4), y, np.empty((4, 0)))
+    assert status.tolist() == [0, 0, 0, 2]
+    assert_allclose(x.ravel(), y, atol=1e-4)
+
+
 @pytest.mark.skipif(not shutil.which("nm"), reason="needs nm to list symbols")
 def test_it_needs_no_heap_and_no_name_becomes_code(tmp_path):
     name = 'x */ #include "nowhere.h" ??/\n'

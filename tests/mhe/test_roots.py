@@ -1,5 +1,7 @@
 """Algebraic equations with several roots, or with none."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,17 +17,71 @@ def extent(A, B):
     return (total - np.sqrt(total**2 - 4 * A * B)) / 2
 
 
-def dosed_equilibrium(by_formula):
-    """A + B <-> C. Within a window, the extent grows past what was the other root at its start."""
+def equilibrium(by_formula, rates, inputs=()):
+    """A + B <-> C, whose extent is the smaller of two positive roots."""
     c = (lambda x: extent(x.A, x.B)) if by_formula else (lambda x: x.c)
     implicit = {"algebraics": {"c": 0.1}, "algebraic": lambda x, u, p: [10 * (x.A - x.c) * (x.B - x.c) - x.c]}
     return mhe.Model(
         states=["A", "B"],
-        ode=lambda x, u, p: [0.1, 0.12],
+        inputs=inputs,
+        ode=rates,
         outputs=lambda x, u, p: {"product": c(x), "free": x.B - c(x)},
         dt=1.0,
         **({} if by_formula else implicit),
     )
+
+
+def dosed_equilibrium(by_formula):
+    """Within a window, the extent grows past what was the other root at its start."""
+    return equilibrium(by_formula, lambda x, u, p: [0.1, 0.12])
+
+
+def diluted_equilibrium(by_formula):
+    return equilibrium(by_formula, lambda x, u, p: -u.water * x, ["water"])
+
+
+ESTIMATORS = {
+    "mhe": mhe.MHE,
+    "ipopt": partial(mhe.MHE, solver="ipopt", horizon=2),
+    "ekf": mhe.EKF,
+    "ukf": mhe.UKF,
+}
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.parametrize(("x0", "P0"), [([2, 2.4], 0.01), ([3.5, 4], 0.3)])
+def test_a_large_move_does_not_change_the_root(kind, x0, P0):
+    u = np.array([0, 0, 0.5, 0, 0, -0.6, 0, 0])
+    truth, run = (
+        mhe.Plant(diluted_equilibrium(flag), x0=[2, 2.4], R=1e-4).simulate(u=u) for flag in (True, False)
+    )
+    assert_allclose(run["c"], extent(*truth.x.T), atol=1e-7)
+    tuning = TUNING | {"x0": x0, "P0": P0}
+    expected, result = (
+        ESTIMATORS[kind](diluted_equilibrium(flag), **tuning).run(truth.y, u) for flag in (True, False)
+    )
+    assert result.ok.all()
+    assert_allclose(result.x, expected.x, atol=2e-4)
+    smoothed = mhe.smooth(diluted_equilibrium(False), truth.y, u, **tuning)
+    assert_allclose(smoothed["c"], extent(*smoothed.x.T), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_the_guess_is_for_the_first_samples_input(kind):
+    # Van der Waals propane in L, bar and K. At no pressure it has no vapour root.
+    a, b, R = 9.39, 0.0905, 0.08314
+    gas = mhe.Model(
+        states=["T"],
+        inputs=["P"],
+        algebraics={"V": 2.0},
+        ode=lambda x, u, p: [0.05 * (300 - x.T)],
+        algebraic=lambda x, u, p: [u.P * x.V**3 - (u.P * b + R * x.T) * x.V**2 + a * x.V - a * b],
+        outputs=["T"],
+        bounds={"V": (b, None)},
+        dt=1.0,
+    )
+    result = ESTIMATORS[kind](gas, x0=300, P0=1, Q=1e-3, R=0.01).run([300.0] * 3, 10.0)
+    assert_allclose(result["V"], np.roots([10, -(10 * b + R * 300), a, -a * b]).max(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"arrival": arrival_cost.UKF(cut=True)}, {"solver": "ipopt"}])

@@ -31,7 +31,7 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
     Newton s;
     copy(now, x, NX);
 #if NZ
-    consistent(m, x, u, t, now + NX, 0);
+    consistent(m, x, u, t, now + NX, ROOT_ONLY);
 #endif
     newton_open(&s, m, u, MOST_UNKNOWNS, MOST_BAND);
     s.x = now, s.h = h / steps, s.residual = collocation_residual;

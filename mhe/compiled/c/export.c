@@ -62,8 +62,9 @@ static int one_sample(Kernel *k, const double *y, const double *u, const double 
     double nothing[NY];
     int outcome = take_sample(k, y, u, t);
     if (outcome == DONE) return (int)k->row[1];
+    if (outcome == UNDETERMINED) return ${NAME}_DEGRADED;
 #if WINDOWED
-    if (outcome == UNDETERMINED || (outcome == UNSOLVED && fall_back(k))) return ${NAME}_DEGRADED;
+    if (outcome == UNSOLVED && fall_back(k)) return ${NAME}_DEGRADED;
 #endif
     EACH(l, NY) nothing[l] = NAN;
     start_again(k);

@@ -22,10 +22,11 @@ OUTLINE int take_sample(Kernel *k, const double *y, const double *u, const doubl
     if (unscented) observe_unscented(k, s, now);
     else observe_linearised(k, s, now, s->mean);
     correct(k, s, now, &s->sensor, unscented);
-    if (!belief_is_finite(s) || !solve_algebraics(k, now, s->mean, ROW_Z(k))) return DECLINED;
+    if (!belief_is_finite(s)) return DECLINED;
+    const int has_root = solve_algebraics(k, now, s->mean, ROW_Z(k));
     store_belief(k, s);
     gram(s->first, s->root);
     open_row(k, now, t != NULL, s->innovation, s->innovation_cov);
-    close_row(k, s->mean, ROW_Z(k), s->first, CONVERGED, 0);
-    return DONE;
+    close_row(k, s->mean, has_root ? ROW_Z(k) : k->maps->z, s->first, CONVERGED, 0);
+    return has_root ? DONE : UNDETERMINED;
 }

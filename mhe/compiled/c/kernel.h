@@ -1,6 +1,6 @@
 /* An estimator's settings and state. Python reads the members up to `work` from this text, and owns the arrays. */
 
-/* What became of a sample: finished; not taken; taken but not solved; solved but with a state left open. */
+/* What became of a sample: finished; not taken; taken but not solved; solved but with a variable left open. */
 enum { DONE, DECLINED, UNSOLVED, UNDETERMINED };
 enum { CONVERGED, CAPPED };
 enum { EKF_RULE, UKF_RULE, PARTICLE_RULE, SMOOTHING_RULE, FIXED_RULE, NO_PRIOR_RULE };

@@ -12,7 +12,7 @@ INLINE void evaluate_rows(const Maps *m, Equations *value, Equations *with_jacob
                           double *J, double *jacobian) {
     double z[NZ + 1] = {0};
 #if NZ
-    const double *z_by_x = consistent(m, x, u, t, z, jacobian != NULL);
+    const double *z_by_x = consistent(m, x, u, t, z, jacobian ? WITH_SENSITIVITY : ROOT_ONLY);
 #endif
     if (!jacobian) {
         value(x, z, u, m->parameters, t, values, NULL);
@@ -47,7 +47,7 @@ static void advance(const Maps *m, const double *x, const double *u, double t, d
 
 static void algebraics(const Maps *m, const double *x, const double *u, double t, double *z) {
 #if NZ
-    consistent(m, x, u, t, z, 0);
+    consistent(m, x, u, t, z, AS_ANCHOR);
 #else
     (void)m, (void)x, (void)u, (void)t, (void)z;
 #endif
