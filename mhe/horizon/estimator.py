@@ -359,8 +359,8 @@ class MHE(Estimator):
 
     def _report(self, solver: str, solution: Solution, troubles: list[str]) -> Estimate:
         stages, problem, P = self._stages, self._problem, np.asarray(solution.P)
-        if solver != _COMPILED:  # which has settled them itself
-            stages.z[:] = problem.algebraics()
+        if solver == _FALL_BACK:  # The solvers have settled them.
+            problem.settle_algebraics()
         stages.filtered[-1], self._dynamics.z[:] = stages.x[-1], stages.z[-1]
         weights: list[Any] = []
         if problem.reweighted:

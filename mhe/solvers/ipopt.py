@@ -102,6 +102,8 @@ class Ipopt:
             iterations += outcome.iterations
             if outcome.status in (*SOLVED, *self._caps) and np.isfinite(outcome.x).all():
                 built.programme.store(problem, outcome.x, outcome.row_multipliers)
+                if problem.settle_algebraics() and outcome.status in SOLVED:
+                    return Solution(None, iterations, failure="it left the algebraic variables' branch")
                 if np.isfinite(P := problem.complete_solution()).all():
                     return Solution(P, iterations, outcome.status in self._caps, cost=outcome.cost)
                 return Solution(None, iterations, failure="no finite covariance")

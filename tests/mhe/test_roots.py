@@ -84,6 +84,15 @@ def test_the_guess_is_for_the_first_samples_input(kind):
     assert_allclose(result["V"], np.roots([10, -(10 * b + R * 300), a, -a * b]).max(), rtol=1e-6)
 
 
+def test_ipopt_may_not_explain_a_spike_by_the_other_root():
+    y, u = np.tile([extent(0.5, 0.6), 0.6 - extent(0.5, 0.6)], (5, 1)), np.zeros(5)
+    y[2, 0] += 3
+    options = TUNING | {"Q": 1e-3, "solver": "ipopt", "horizon": 4}
+    expected, result = (mhe.MHE(diluted_equilibrium(flag), **options).run(y, u) for flag in (True, False))
+    assert_allclose(result.x[result.ok], expected.x[result.ok], atol=1e-4)
+    assert all("branch" in reason for reason in result.reason[~result.ok])
+
+
 @pytest.mark.parametrize("options", [{}, {"arrival": arrival_cost.UKF(cut=True)}, {"solver": "ipopt"}])
 def test_each_stage_keeps_its_own_root(options, tmp_path):
     y = mhe.Plant(dosed_equilibrium(True), x0=TUNING["x0"], R=1e-4).simulate(14).y
