@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from math import isclose
 from time import perf_counter
 from typing import Any
@@ -17,6 +15,7 @@ from mhe.arguments import Vector, finite, listed, vector, whole
 from mhe.noise.laws import Seed
 
 from .controller import NMPC
+from .laws import control_law
 from .record import Record
 from .signals import Named, Signal, Signals, by_name
 
@@ -245,46 +244,3 @@ class Loop:
 
 def _columns(names: Sequence[str], values: Array) -> dict[str, Array]:
     return dict(zip(names, values.T, strict=True))
-
-
-_SIGNALS = ("t", "x", "y")
-
-
-def control_law(controller: Any) -> Callable[[float, Array, Array], Any]:
-    """A user's controller as a function of ``(t, x, y)``."""
-    function = getattr(controller, "step", controller)
-    if callable(function) and not isinstance(controller, type):
-        parameters = inspect.signature(function).parameters.values()
-        fixed = function.keywords if isinstance(function, partial) else {}
-        taken = [
-            p
-            for p in parameters
-            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-            and (p.default is p.empty or (p.name in _SIGNALS and p.name not in fixed))
-        ]
-        if roles := _roles([p.name for p in taken]):
-            # By position where possible, since a decorator may take no keywords.
-            leading = sum(
-                p is q and p.kind != p.KEYWORD_ONLY for p, q in zip(taken, parameters, strict=False)
-            )
-            names = [p.name for p in taken[leading:]]
-
-            def law(*signals: Any) -> Any:
-                values = [signals[_SIGNALS.index(role)] for role in roles]
-                return function(*values[:leading], **dict(zip(names, values[leading:], strict=True)))
-
-            return law
-    raise TypeError(
-        f"The controller must be an NMPC that is built, or a function of (x), (t, x) or (t, x, y), "
-        f"not {controller!r}."
-    )
-
-
-def _roles(names: list[str]) -> list[str]:
-    """What each argument gets, or nothing if they are too many. One of another name is first of all the state."""
-    spare = [role for role in _SIGNALS if role not in names]
-    others = sum(name not in _SIGNALS for name in names)
-    if others > len(spare):
-        return []
-    left = iter(["x"] if others == 1 and "x" in spare else spare)
-    return [name if name in _SIGNALS else next(left) for name in names]

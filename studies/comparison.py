@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import nmpc
 from mhe.arguments import listed, whole
 from mhe_models import Case
-from nmpc.loop import control_law, matched_signals
+from nmpc.laws import control_law
+from nmpc.loop import matched_signals
 
 from .fingerprint import fingerprint
 from .runs import Folder, Point, Seeds, Sweep, seed_list, sweep_points, tabulate

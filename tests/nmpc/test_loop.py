@@ -209,6 +209,8 @@ def test_an_argument_named_t_gets_the_time_wherever_it_stands():
     [
         lambda x, t=0: x + 10 * t,
         lambda x, *, t: x + 10 * t,
+        lambda time, y: y / 2 + 10 * time,
+        lambda now, state, reading: reading - state + 10 * now,
         lambda t, x, gain=10, y=None: y / 2 + gain * t,
         lambda estimate, y, t: y - estimate + 10 * t,
     ],
@@ -216,6 +218,14 @@ def test_an_argument_named_t_gets_the_time_wherever_it_stands():
 def test_optional_and_keyword_arguments_get_what_they_name(law):
     plant = mhe.Plant(mhe.Model.linear(0.0, 1.0, 2.0), x0=5)
     assert closed_loop(plant, None, law, steps=2).u.tolist() == [[5], [15]]
+
+
+@pytest.mark.parametrize(
+    "law", [lambda x, gain: 0, lambda x, *, gain: 0, lambda y, gain: 0, lambda t, x, y, gain: 0]
+)
+def test_an_argument_that_is_no_signal_is_refused(law):
+    with pytest.raises(TypeError, match="argument 'gain'"):
+        closed_loop(mhe.Plant(lag(), x0=[0]), None, law, steps=2)
 
 
 def test_a_lone_argument_of_another_name_gets_the_state():
