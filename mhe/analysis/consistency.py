@@ -123,6 +123,9 @@ def check_consistency(result: Result, *, skip: int | None = None, level: float =
         channels[name] = channel
         if channel.samples >= _FEWEST:
             findings += _findings(name, channel, share, memory, each)
+        if channel.outliers and not _has_spikes(channel):
+            worst = result.t[rows[np.abs(scaled.z[rows, k]).argmax()]]
+            notes.append(f"The outlier in {name} at t = {worst:g} was left out of these tests.")
     never = [name for k, name in enumerate(names) if np.isnan(result.y[:, k]).all()]
     if never:
         notes.append(f"Never measured, so not judged: {listed(never)}.")
@@ -148,12 +151,14 @@ def _transient(size: Array) -> int:
     settled = max(values[len(rows) // 2 :].mean(), 1.0)
     # Cumulative sums peak where the mean falls through the reference: Page's estimate of a change point.
     excess = np.cumsum(np.minimum(values[: len(rows) // 2] / settled, 30.0) - 2.5)
+    # What follows a quiet start is a fault.
+    excess[np.minimum.accumulate(excess) < -20.0] = 0.0
     end = int(excess.argmax())
     return int(rows[end + 1]) if excess[end] > 20.0 else 0
 
 
 def _memory(predicted: Array, corrected: Array) -> float:
-    """The most of an output's correction that can be thought to last until its next sample, up to 1."""
+    """The most of an output's correction that can be thought to last until its next sample, from -1 to 1."""
     if len(predicted) < _FEWEST or not np.isfinite(predicted + corrected).all():
         return 1.0
     past = np.column_stack([np.ones(len(predicted) - 1), (predicted - predicted.mean())[:-1]])
@@ -162,7 +167,8 @@ def _memory(predicted: Array, corrected: Array) -> float:
     if not (size := correction @ correction) > 1e-20 * (predicted @ predicted):
         return 1.0
     slope = correction @ ahead / size
-    return float(np.clip(slope + 3 * np.std(ahead - slope * correction) / np.sqrt(size), 0.01, 1.0))
+    doubt = 3 * np.std(ahead - slope * correction) / np.sqrt(size)
+    return float(np.clip(abs(slope) + doubt, 0.01, 1.0) * (-1 if slope < -doubt else 1))
 
 
 def _channel(z: Array, after: Array, weighted: Array, memory: float) -> tuple[Channel, float]:
@@ -185,18 +191,25 @@ def _channel(z: Array, after: Array, weighted: Array, memory: float) -> tuple[Ch
     return Channel(count, int((~usual).sum()), *statistics, correlation, float(whiteness)), share
 
 
+def _has_spikes(channel: Channel) -> bool:
+    return channel.outliers > 1 + 1e-4 * channel.samples
+
+
 def _wrong_size(ratio: float, count: int, level: float) -> bool:
     tail = min(chdtr(count, ratio * count), chdtrc(count, ratio * count))
     return bool(tail < level / 2 and not 1 / _VARIANCE_SLACK < ratio < _VARIANCE_SLACK)
 
 
 def _findings(name: str, channel: Channel, share: float, memory: float, level: float) -> list[str]:
-    count, ratio, first = channel.samples, channel.variance_ratio, channel.autocorrelation[0]
+    count, ratio = channel.samples, channel.variance_ratio
+    # An output that swings within a sample turns the first correlation's sign.
+    correlation = np.append(channel.autocorrelation[0] * np.sign(memory), channel.autocorrelation[1:])
+    first, memory = correlation[0], abs(memory)
     spread, sure = max(ratio - channel.mean**2, 0.0), -ndtri(level / 2)
     if spread < 1e-12 * max(ratio, 1.0):
         return [f"The innovations of {name} do not vary: the reading is stuck, or free of noise."]
     found = []
-    if channel.outliers > 1 + 1e-4 * count:
+    if _has_spikes(channel):
         found.append(
             f"{name} has {channel.outliers} outliers, left out of these tests. "
             "MHE withstands them with mhe.Huber or mhe.StudentT in R."
@@ -230,7 +243,7 @@ def _findings(name: str, channel: Channel, share: float, memory: float, level: f
         lag = int(np.abs(channel.autocorrelation).argmax())
         peak = channel.autocorrelation[lag]
         cause = "Q is too small beside R, or the model misses something"
-        if peak < 0:
+        if correlation[lag] < 0:
             cause = "the model misses an oscillation" if lag else "Q is too large beside R"
         found.append(f"The innovations of {name} are not white ({peak:+.2f} at lag {lag + 1}): {cause}.")
     return found

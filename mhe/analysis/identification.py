@@ -153,6 +153,13 @@ def identify(
             "Give a longer record, or larger moves of the inputs.",
             stacklevel=2,
         )
+    elif _is_unsettled(last.system, nu, len(ys) // 4):
+        warnings.warn(
+            "The model's response to a step has not settled within a quarter of the record, so the gain is "
+            "not determined. An integrating process has none. If a reading drifts, remove its trend. "
+            "Otherwise give a longer record.",
+            stacklevel=2,
+        )
     if not converged:
         warnings.warn(
             f"The likelihood had not levelled off after {len(history) - 1} iterations. "
@@ -255,6 +262,16 @@ def _likeliest(fit: Callable[[int], Fit], orders: Sequence[int], price: float) -
             break
         best = larger
     return best
+
+
+def _is_unsettled(system: System, nu: int, samples: int) -> bool:
+    """Whether a tenth of the steady response to the inputs is still to come after so many samples."""
+    A, B, C = system.A, system.B[:, :nu], system.C
+    if np.abs(np.linalg.eigvals(A)).max() >= 1:
+        return True
+    steady = np.linalg.solve(np.eye(len(A)) - A, B)
+    to_come = C @ np.linalg.matrix_power(A, samples) @ steady
+    return bool(np.abs(to_come).max() > 0.1 * np.abs(C @ steady - to_come + system.D[:, :nu]).max())
 
 
 def _affine_model(matrix: Array, u_offset: Array, y_offset: Array, grid: Model) -> Model:

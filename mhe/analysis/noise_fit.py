@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,7 +19,7 @@ from ..noise.joint import NoiseLike, Timeline
 from ..noise.laws import Gaussian
 from ..results import Result
 from .consistency import Consistency, check_consistency
-from .innovations import correlations
+from .innovations import correlations, normalised
 from .rank import joined
 from .scoring import FLOOR, Innovations, Optimum, maximise
 from .tangents import checked_model
@@ -168,15 +168,27 @@ def fit_noise(
     start = noise.values(entries)
     optimum = maximise(innovations, start, variance)
     notes += _doubts(optimum, [entry.label(axes[entry.matrix].names) for entry in entries], variance, start)
+    result = run(optimum.values) or first
+    check = check_consistency(result, skip=skip or None)
+    notes += _spoilers(result, check)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     covs, errors = noise.with_values(entries, optimum.values), noise.errors(entries, optimum)
     for matrix, i, j in silent:
         errors[matrix][i, j] = errors[matrix][j, i] = np.inf
-    result = run(optimum.values) or first
     outcome = (optimum.log_likelihood, optimum.converged, tuple(notes))
-    check = check_consistency(result, skip=skip or None)
     return NoiseFit(covs["Q"], covs["R"], errors["Q"], errors["R"], *outcome, result, check)
+
+
+def _spoilers(result: Result, check: Consistency) -> Iterator[str]:
+    """A sentence for each output whose fitted variance is largely that of a few outliers."""
+    sizes = np.abs(normalised(result).z[check.skipped :])
+    for (name, channel), size in zip(check.channels.items(), sizes.T, strict=True):
+        if channel.outliers and channel.variance_ratio < 0.8:
+            yield (
+                f"Outliers in {name} inflate the fit: {channel.outliers} of them, the largest at "
+                f"t = {result.t[check.skipped + np.nanargmax(size)]:g}. Make those readings gaps, and fit again."
+            )
 
 
 class _Noise:

@@ -98,3 +98,23 @@ def test_a_wrong_r_is_sized_on_a_fast_output():
     model = mhe.Model.linear(0.5)
     y = mhe.Plant(model, x0=0, Q=1, R=4).simulate(5000).y
     assert "looks 4 times too small" in str(mhe.check_consistency(mhe.KF(model, x0=0, P0=1, Q=1, R=1).run(y)))
+
+
+def test_a_fault_after_a_quiet_start_is_no_start_up():
+    y = record(1000)
+    y[440:480, 0] += 10
+    report = verdict(y)
+    assert not report.ok and report.skipped < 10
+
+
+def test_a_lone_outlier_is_mentioned():
+    y = record(500)
+    y[300, 1] += 4
+    assert "The outlier in T2 at t = 300" in str(verdict(y))
+
+
+@pytest.mark.parametrize(("Q", "R", "word"), [(10, 1, "Q looks too small"), (1, 10, "R for y1 looks")])
+def test_the_cause_is_right_on_an_output_that_swings_at_each_sample(Q, R, word):
+    model = mhe.Model.linear(-0.7)
+    y = mhe.Plant(model, x0=0, Q=Q, R=R).simulate(2000).y
+    assert word in mhe.check_consistency(mhe.EKF(model, x0=0, P0=1, Q=1, R=1).run(y)).findings[0]

@@ -84,7 +84,8 @@ def test_an_integrator_rests_at_its_own_input_and_not_at_the_mean(feedthrough):
     truth, noise = mhe.Model.linear(1.0, 0.3), {"Q": 0.001, "R": 0.01}
     y = mhe.Plant(truth, x0=0, **noise).simulate(u=u, seed=10).y
     likeliest = mhe.fit_noise(truth, y, u, x0=0, P0=1e-4, **noise)
-    fit = mhe.identify(y, u, order=1, feedthrough=feedthrough)
+    with pytest.warns(UserWarning, match="integrating process"):
+        fit = mhe.identify(y, u, order=1, feedthrough=feedthrough)
     assert fit.poles[0] == pytest.approx(1.0, abs=1e-3)
     assert (fit.C**2 * fit.Q).item() == pytest.approx(likeliest.Q.item(), rel=0.1)
     assert (np.diff(fit.log_likelihood) >= 0).all()
@@ -99,3 +100,12 @@ def test_a_drift_is_no_evidence_for_the_inputs():
     y = np.cumsum(rng.normal(0.05, 0.01, 600)) + rng.normal(0, 0.05, 600)
     with pytest.warns(UserWarning, match="No effect of the inputs"):
         mhe.identify(y, u, order=1)
+
+
+def test_a_drifting_reading_leaves_the_gain_open():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.choice([-1.0, 1.0], 50), 10)
+    y = mhe.Plant(mhe.Model.linear(0.9, 0.2), x0=0, R=0.01).simulate(u=u).y[:, 0] + np.linspace(0, 5, 500)
+    with pytest.warns(UserWarning) as caught:
+        mhe.identify(y, u, order=2, max_iterations=30)
+    assert "remove its trend" in str(caught[0].message)

@@ -110,3 +110,11 @@ def test_bad_input_is_refused(y):
     ]:
         with pytest.raises(ValueError, match=message):
             mhe.fit_noise(MODEL, record, **{**START, **options})
+
+
+def test_a_spike_that_inflates_the_fit_is_named(y):
+    spiked = y.copy()
+    spiked[501, 1] = 100
+    with pytest.warns(UserWarning) as caught:
+        mhe.fit_noise(MODEL, spiked, **START)
+    assert any("Outliers in T2" in str(w.message) and "t = 501" in str(w.message) for w in caught)
