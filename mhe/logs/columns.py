@@ -21,12 +21,14 @@ class Plan(NamedTuple):
     """One log's columns by signal name, and those of its time: none, one, or a date and a time of day.
 
     A ``serial`` date is a number: a spreadsheet's count of days, or digits such as 20240131085959.
+    ``unused_dates`` are those beside a number that serves as the time.
     """
 
     signals: dict[str, int]
     time: tuple[int, ...]
     dated: bool
     serial: bool
+    unused_dates: tuple[int, ...]
 
 
 def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
@@ -41,18 +43,25 @@ def wanted_labels(model: Model | None, options: Options) -> dict[str, str]:
     return {name: labels.tidy(options.map.get(name, name)) for name in signals.names}
 
 
-def other_times(table: Table, plan: Plan) -> list[int]:
-    """The unused columns that some signal's time may be in: namesakes of the time, and times among the signals."""
+def other_times(table: Table, plan: Plan, options: Options) -> list[int]:
+    """The unused columns that some signal's time may be in.
+
+    They are namesakes of the time and, unless the user named it, times among the signals.
+    """
     if not plan.time:
         return []
     taken, own = {*plan.time, *plan.signals.values()}, {table.labels[k] for k in plan.time} - {""}
     first, last = min(plan.signals.values()), max(plan.signals.values())
 
     def may_be_time(k: int) -> bool:
+        if options.time:
+            return False
         if plan.dated and max(plan.time) < k < last and (stamp := usual_stamp(table, k)) and stamp.day:
             return True
-        word = re.split(r"[ _]", labels.split_unit(labels.without_counter(table.labels[k]))[0])[-1]
-        return first < k < last and word != "T" and labels.is_time(word)
+        words = re.split(r"[ _]", labels.split_unit(labels.without_counter(table.labels[k]))[0])
+        return first < k < last and any(
+            word != "T" and labels.is_time(word) for word in (words[0], words[-1])
+        )
 
     return [k for k, label in enumerate(table.labels) if k not in taken and (label in own or may_be_time(k))]
 
@@ -84,7 +93,19 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
                 "--map NAME=COLUMN, or leave the file out."
             )
         is_dated = bool(time) and time == dated
-        plans.append(Plan(found, time, is_dated, is_dated and not usual_stamp(table, time[0])))
+        plans.append(
+            Plan(
+                found, time, is_dated, is_dated and not usual_stamp(table, time[0]), () if is_dated else dated
+            )
+        )
+    times = [table.labels[k] for table, plan in zip(tables, plans, strict=True) for k in plan.time]
+    for label in options.time:
+        if not labels.match([label], times + list(map(labels.without_counter, times))):
+            raise ValueError(
+                f"The time column {label!r} cannot be used beside {listed(dict.fromkeys(times), repr)}. Name "
+                "only one. If tags have times of their own, put each before its values, all as dates or all "
+                "as numbers, or save each tag in a file of its own."
+            )
     if len(tables) > 1:
         for table, plan in zip(tables, plans, strict=True):
             if not plan.time or plan.dated != any(other.dated for other in plans):

@@ -37,10 +37,15 @@ def _is_value(cell: Any) -> bool:
     return is_number(cell) or is_date(cell)
 
 
+def _is_no_label(cell: Any) -> bool:
+    """Whether a cell is a value, and not one such as No or On that may as well be a label."""
+    return _is_value(cell) and not str(cell).isalpha()
+
+
 def _is_data(cells: list[Any]) -> bool:
     filled = [cell for cell in cells if not (isinstance(cell, str) and is_gap(cell))]
     values = sum(map(_is_value, filled))
-    return bool(filled) and (2 * values > len(filled) or (_is_value(filled[0]) and len(filled) > 1))
+    return 2 * values > len(filled) or (len(filled) > 1 and _is_no_label(filled[0]))
 
 
 def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> Header | None:
@@ -58,7 +63,7 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> Header | None:
             continue
         hits, count = len(labels.match(wanted, names)), len(set(filter(None, names)))
         # A line such as "Date:, 2024-01-01" describes the log, and does not head it.
-        plain = not any(map(_is_value, cells))
+        plain = not any(map(_is_no_label, cells))
         score = (hits, plain, count > 1 and any(map(labels.is_time, names)), count)
         if score > best_score:
             best, best_score = Header(names, row, hits, any(data[k:])), score

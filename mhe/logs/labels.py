@@ -83,6 +83,11 @@ def is_time(label: str) -> bool:
     return bool(_TIME.fullmatch(_loose(name)))
 
 
+def is_elapsed(label: str) -> bool:
+    """Whether a label says that its time counts from a start, so that 08:00 is no time of day."""
+    return bool(re.search("elapsed|duration|runtime|relative", _loose(label)))
+
+
 def time_unit(label: str, unit_row: str) -> float | None:
     """The seconds in the unit of a time column, if its label or the row of units gives one."""
     label = without_counter(label)

@@ -181,6 +181,11 @@ class LogReader:
         """What was assumed or left out, in sentences."""
         notes = [*self._table_notes, *(note for source in self._sources for note in source.notes.values())]
         words = sum((source.numbers.gap_words for source in self._sources), Counter[str]())
+        if self.skipped and (source := next((s for s in self._sources if s.unused_date), None)):
+            notes.append(
+                f"Rows were skipped by their {source.label!r}. If that counts from zero in each log, start "
+                f'afresh with --time "{source.unused_date}".'
+            )
         if words:
             notes.append(
                 f"Read as gaps: {listed(f'{word} ({count:,})' for word, count in words.most_common())}."

@@ -49,12 +49,15 @@ class Source:
         measured = {k for name, k in plan.signals.items() if name in outputs}
         self._keeps_empty = not plan.time and len(measured) == len(table.labels)
         self.notes: dict[str, str] = {}
-        if not options.time and (unused := other_times(table, plan)):
+        if unused := other_times(table, plan, options):
             self.notes["dates"] = (
                 f"{self.name}: every value takes its time from {self.label!r}, and not from column "
                 f"{unused[0] + 1}, {table.labels[unused[0]]!r}. If some have times of their own, put each "
                 "time before its values and name them all with --time."
             )
+        if len(plan.time) == 2 and any(map(is_number, table.sample(plan.time[1], 1))):
+            self.notes["packed"] = f"{self.name}: {table.labels[plan.time[1]]!r} was read as hhmmss."
+        self.unused_date = table.labels[plan.unused_dates[0]] if plan.unused_dates else None
 
     def read(self, table: Table, *, whole: bool) -> Rows:
         """The samples in a table, which is the ``whole`` log or a part of a stream."""

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 from . import labels
-from .cells import is_number
+from .cells import is_gap, is_number
 from .table import Table
 from .time_columns import usual_stamp
 
@@ -20,19 +21,23 @@ def separate_logs(table: Table, wanted: Sequence[str], times: Sequence[str]) -> 
     """
     fits = labels.match(wanted, table.labels).values()
     used = {k for found in fits for k in found}
-    starts = _named(table, times) or _repeated(table, used)
-    spans = [list(range(*pair)) for pair in pairwise([*starts, len(table.labels)])]
+    named = _named(table, times)
+    dates = {k - 1 for k in named if k and _follows_its_date(table, k, named)}
+    starts = [k for k in named if k not in dates] or _repeated(table, used)
+    spans = [[k for k in range(*pair) if k not in dates] for pair in pairwise([*starts, len(table.labels)])]
     if len(spans) < 2 or any(len(span) < 2 for span in spans) or any(k < starts[0] for k in used):
         return [table]
-    kinds = {_kind(table, k) for k in starts if table.sample(k, 1)}
+    kinds = {_kind(table, k) for k in starts if _readings(table, k)}
     if len(kinds) != 1 or None in kinds or any(len(found) > 1 for found in fits):
         return [table]
     spans = [span for span in spans if used.intersection(span) or not wanted]
-    filled = [span for span in spans if table.sample(span[0], 1)]
+    filled = [span for span in spans if _readings(table, span[0])]
     if not filled:
         return [table]
     filled[0] += [k for span in spans if span not in filled for k in span[1:]]
-    logs = map((table if wanted else _told_apart(table, filled)).only, filled)
+    labelled = table if wanted else _told_apart(table, filled)
+    # A time of day goes with the nearest date before it.
+    logs = [labelled.only(sorted(k for k in dates if k < span[0])[-1:] + span) for span in filled]
     return [replace(log, time_first=True, notes=[] if k else table.notes) for k, log in enumerate(logs)]
 
 
@@ -53,7 +58,19 @@ def _repeated(table: Table, used: set[int]) -> list[int]:
 def _kind(table: Table, column: int) -> str | None:
     if stamp := usual_stamp(table, column):
         return "date" if stamp.day else "time of day"
-    return "number" if is_number(table.sample(column, 1)[0]) else None
+    return "number" if is_number(_readings(table, column)[0]) else None
+
+
+def _readings(table: Table, column: int) -> list[Any]:
+    return [cell for cell in table.sample(column) if not (isinstance(cell, str) and is_gap(cell))]
+
+
+def _follows_its_date(table: Table, column: int, named: Sequence[int]) -> bool:
+    """Whether a column is the time of day for the bare dates before it."""
+    day = usual_stamp(table, column - 1)
+    if not (day and day.day and not day.clock) or labels.is_elapsed(table.labels[column]):
+        return False
+    return column - 1 in named or ((clock := usual_stamp(table, column)) is not None and not clock.day)
 
 
 def _told_apart(table: Table, spans: Sequence[Sequence[int]]) -> Table:

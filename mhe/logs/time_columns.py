@@ -25,9 +25,9 @@ def time_choices(
     free = [k for k in range(len(table.labels)) if k not in taken or k in named]
     stamps = {k: stamp for k in free if (stamp := usual_stamp(table, k))}
     days = [k for k, stamp in stamps.items() if stamp.day and stamp.clock is None]
-    packed = [k + 1 for k in days if k + 1 in free and _is_packed_clock(table, k + 1)]
+    packed = [k + 1 for k in days if k + 1 in free and _is_packed_clock(table, k + 1, options)]
     stamps |= dict.fromkeys(packed, dates.Stamp(None, 0, None))
-    clocks = [k for k, stamp in stamps.items() if not stamp.day]
+    clocks = [k for k, stamp in stamps.items() if not stamp.day and not labels.is_elapsed(table.labels[k])]
 
     def rank(k: int) -> tuple[bool, bool]:
         return labels.split_unit(table.labels[k])[0] == "T", not labels.is_time(table.labels[k])
@@ -39,11 +39,11 @@ def time_choices(
         # A capital T is more often a temperature, unless it comes first.
         numeric = [k for k in free if k not in stamps and not rank(k)[1] and (k == 0 or not rank(k)[0])]
         numeric = [k for k in numeric if table.sample(k) or not stamps]
-    full = [k for k in stamps if k not in days + clocks]
+    full = [k for k, stamp in stamps.items() if stamp.day and k not in days]
     dated: tuple[int, ...] = ()
     if full and not (clocks and _at_midnight(table, full[0])):
         dated = (min(full, key=rank),)
-    elif stamps and clocks and days + full:
+    elif clocks and days + full and stamps.keys() & {*clocks, *days, *full}:
         dated = ((days + full)[0], min(clocks, key=lambda k: (k not in stamps, rank(k))))
     elif stamps:
         dated = (min(stamps, key=rank),)
@@ -108,14 +108,43 @@ def _is_serial(table: Table, column: int, model: Model | None) -> bool:
     return bool(_DATE_LABEL.match(label) or ("stamp" in label.lower() and (days != days.round(6)).any()))
 
 
-def _is_packed_clock(table: Table, column: int) -> bool:
-    """Whether a column holds times of day such as 080059, which a count of seconds soon could not."""
-    label, cells = table.labels[column], table.sample(column)
+def _is_packed_clock(table: Table, column: int, options: Options) -> bool:
+    """Whether the column after a date holds times of day such as 080059, and not a count."""
+    label = table.labels[column]
     if label == "T" or not labels.is_time(label) or labels.time_unit(label, table.units.get(column, "")):
         return False
-    if any(dates.unpacked_clock(cell) == cell for cell in cells):
+    first = [str(cell).removesuffix(".0") for cell in table.sample(column)]
+    cells = first + [str(cell).removesuffix(".0") for cell in table.part(slice(-1, None)).sample(column)]
+    if not cells or any(dates.unpacked_clock(cell) == cell for cell in first):
         return False
-    return any(len(str(cell).removesuffix(".0")) >= (5 if len(cells) >= 20 else 6) for cell in cells)
+    named = {k for found in labels.match(options.time, table.labels).values() for k in found}
+    digits = max(len(cell) for cell in cells if dates.unpacked_clock(cell) != cell)
+    carries = _carries_at_sixty(first)
+    padded = any(len(cell) == 5 and cell[0] == "0" for cell in cells)
+    # A log that resumes just after midnight has few digits, and a start that is a date.
+    resumes = options.start and (len(first) == 1 or _shared_day(table, (column - 1,)))
+    if {column - 1, column} <= named or resumes or padded or digits + carries > 5:
+        return True
+    if digits < 5 and not carries:
+        return False
+    if named:
+        return column - 1 in named
+    raise ValueError(
+        f"{table.source}: the numbers in {label!r}, such as {cells[-1]}, may be a count or times of day. "
+        f'For a count give --time "{label}". For hhmmss give --time "{table.labels[column - 1]}" as well. '
+        "Write hhmm with a colon."
+    )
+
+
+def _carries_at_sixty(cells: Sequence[str]) -> bool:
+    """Whether numbers rise evenly as times of day, as 5959 to 10000 does, and not as counts."""
+    counts = np.array(cells, dtype=int)
+    seconds = counts // 10_000 * 3600 + counts // 100 % 100 * 60 + counts % 100
+    as_count, as_clock = (
+        np.unique(steps, return_counts=True)[1].max(initial=0)
+        for steps in (np.diff(counts), np.diff(seconds) % 86_400)
+    )
+    return bool(as_clock > max(as_count, 0.8 * (len(cells) - 1)))
 
 
 def _shared_day(table: Table, dated: tuple[int, ...]) -> bool:

@@ -51,10 +51,11 @@ class Summary:
 
     def lines(self, reader: LogReader) -> Iterator[str]:
         """The summary, a line at a time."""
+        notes = [f"Note: {note}" for note in reader.notes()]
         if reader.skipped:
             yield f"Resumed: skipped {reader.skipped:,} rows up to the saved time"
         if not self.samples:
-            yield "Samples: 0"
+            yield from ("Samples: 0", *notes)
             return
         result, start = self.latest(), reader.axis.start
         dated = "" if start is None else f" (t = 0 is {start}, and t counts {reader.axis.unit_name})"
@@ -80,4 +81,4 @@ class Summary:
                 yield f"  {name:{width}}  {final[name]:.6g} ± {final.std[self._model.states.index(name)]:.2g}"
         yield "Noise:" if len(result) == self.samples else f"Noise, over the latest {len(result):,} samples:"
         yield from (f"  {line}" for line in str(mhe.check_consistency(result)).splitlines())
-        yield from (f"Note: {note}" for note in reader.notes())
+        yield from notes

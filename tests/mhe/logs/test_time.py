@@ -214,9 +214,51 @@ def test_counters_do_not_align_logs_that_begin_on_different_days(read):
         ("Timestamp,T,Q,flow,Runtime\n2024-02-01 08:00:00,1,3,2,5\n2024-02-01 08:00:09,1,3,2,6\n", [0, 9]),
         ("Date,Time,T,Q,flow\n20240201,080059,1,3,2\n20240201,080100,1,3,2\n", [0, 1]),
         ("Date,Time,T,Q,flow\n20240201,235959,1,3,2\n20240202,1,1,3,2\n", [0, 2]),
-        ("Date,Time,T,Q,flow\n20240201,30000,1,3,2\n20240201,30001,1,3,2\n", [30000, 30001]),
+        ("Date,Time,T,Q,flow\n20240201,85959,1,3,2\n20240201,90000,1,3,2\n20240201,90001,1,3,2\n", [0, 1, 2]),
+        ("Date,Time,T,Q,flow\n20240201,50,1,3,2\n20240201,100,1,3,2\n", [50, 100]),
+        (
+            "Date,Elapsed,Time,T,Q,flow\n2024-02-01,00:00,23:59,1,3,2\n2024-02-02,00:02,00:01,1,3,2\n",
+            [0, 120],
+        ),
+        ("No,Time,T,Q,flow\n1,0,1,3,2\n2,5,1,3,2\n", [0, 5]),
         ("Time,T,Q,flow\n1.70000000E+12,1,3,2\n1.70000006E+12,1,3,2\n", [1.7e9, 1.7e9 + 60]),
     ],
 )
 def test_numbers_that_may_or_may_not_be_the_time(read, text, t):
     assert read(text, time_unit="s")["t"].tolist() == t
+
+
+def test_digits_that_may_be_a_count_or_a_time_of_day_need_a_choice(read):
+    text = "Date,Time,T,Q,flow\n20240201,30000,1,3,2\n20240201,30100,1,3,2\n"
+    with pytest.raises(ValueError, match="a count or times of day"):
+        read(text, time_unit="s")
+    assert read(text, time="Time")["t"].tolist() == [30000, 30100]
+    assert read(text, time=["Date", "Time"], time_unit="s")["t"].tolist() == [0, 60]
+
+
+def test_elapsed_hours_are_not_joined_to_the_date(read):
+    text = "Date,Time,Elapsed,T,Q,flow\n2024-02-01,23:00,00:00,1,3,2\n2024-02-02,01:00,02:00,1,3,2\n"
+    assert read(text, time="Elapsed", time_unit="h")["t"].tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("time", ["Time", ["Date", "Time"]])
+@pytest.mark.parametrize(
+    ("text", "t"),
+    [
+        (
+            "Date,Time,T,Q,Time,flow\n2024-02-01,08:00,1,3,09:00,2\n2024-02-03,08:00,1,3,10:00,2\n",
+            [0, 1, 48, 50],
+        ),
+        ("Date,Time,T,Q,Date,Time,flow\n2024-02-01,08:00,1,3,2024-02-02,02:00,2\n", [0, 18]),
+    ],
+)
+def test_tags_with_named_times_of_day_keep_their_dates(read, text, t, time):
+    log = read(text, time=time, time_unit="h")
+    assert (log["t"].tolist(), log.attrs["notes"]) == (t, [])
+
+
+def test_a_named_time_column_is_never_passed_over(read):
+    with pytest.raises(ValueError, match="'second' cannot be used beside 'first'"):
+        read("T,Q,first,flow,second\n1,3,0,2,0.5\n", time=["first", "second"])
+    log = read("Time,T,Q,Time,flow,Time,p\n0,1,3,0.5,2,No Data,No Data\n", time="Time")
+    assert log["t"].tolist() == [0, 0.5]

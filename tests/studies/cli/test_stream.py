@@ -106,6 +106,12 @@ def test_a_last_line_that_may_be_cut_short_is_noted(lines, log, cut):
     assert ("no line end" in done.stderr) == cut
 
 
+def test_rows_skipped_by_a_counter_that_may_have_started_again_are_noted():
+    for day in (1, 2):
+        done = invoke(*RESUMABLE, stdin=f"Stamp,Elapsed,h,q\n2024-05-0{day} 08:00,0,1,1\n")
+    assert 'start afresh with --time "Stamp"' in done.stderr
+
+
 def test_another_file_is_not_continued(lines):
     invoke(*RESUMABLE, stdin="".join(lines[:11]))
     Path("out.csv").write_text("precious\n")
