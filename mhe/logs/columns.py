@@ -153,7 +153,7 @@ def _no_column(
         text
         for table, found in zip(tables, signals, strict=True)
         for k, text in enumerate(table.labels)
-        if text and k not in found.values() and not labels.is_time(text)
+        if text and k not in found.values() and not labels.is_time(text) and not usual_stamp(table, k)
     ]
     name, *others = absent
     also = f" Likewise for {listed(others, repr)}." if others else ""

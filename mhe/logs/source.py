@@ -120,16 +120,14 @@ class Source:
         return bool(_FOOTER.match(first) or (filled[row] == 1 and len(table.columns) > 1))
 
     def _stamps(self, table: Table) -> list[dates.Stamp | None]:
-        if self.plan.serial:
-            return list(
-                map(dates.from_serial, self.numbers.read(table, self.plan.time[0], codes=False).tolist())
-            )
         parts = [self._column_stamps(table, k) for k in self.plan.time]
         if len(parts) == 1:
             return parts[0]
         return [day and clock and clock._replace(day=day.day) for day, clock in zip(*parts, strict=True)]
 
     def _column_stamps(self, table: Table, column: int) -> list[dates.Stamp | None]:
+        if self.plan.serial and column == self.plan.time[0]:
+            return list(map(dates.from_serial, self.numbers.read(table, column, codes=False).tolist()))
         cells = list(map(str, table.columns[column].tolist()))
         unpacked = dates.unpacked_day if column == self.plan.time[0] else dates.unpacked_clock
         stamps = [dates.parse(cell) or dates.parse(unpacked(cell)) for cell in cells]

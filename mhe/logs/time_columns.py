@@ -40,6 +40,10 @@ def time_choices(
         numeric = [k for k in free if k not in stamps and not rank(k)[1] and (k == 0 or not rank(k)[0])]
         numeric = [k for k in numeric if table.sample(k) or not stamps]
     full = [k for k, stamp in stamps.items() if stamp.day and k not in days]
+    if (
+        clocks and not days + full
+    ):  # A spreadsheet's dates may have lost their format while its times kept theirs.
+        days = [k for k in free if _DATE_LABEL.match(table.labels[k]) and _is_serial(table, k, None)]
     dated: tuple[int, ...] = ()
     if full and not (clocks and _at_midnight(table, full[0])):
         dated = (min(full, key=rank),)

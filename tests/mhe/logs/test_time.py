@@ -220,6 +220,7 @@ def test_counters_do_not_align_logs_that_begin_on_different_days(read):
             "Date,Elapsed,Time,T,Q,flow\n2024-02-01,00:00,23:59,1,3,2\n2024-02-02,00:02,00:01,1,3,2\n",
             [0, 120],
         ),
+        ("Date,Time,T,Q,flow\n45335,08:00:00,1,3,2\n45336,08:00:05,1,3,2\n", [0, 86405]),
         ("No,Time,T,Q,flow\n1,0,1,3,2\n2,5,1,3,2\n", [0, 5]),
         ("Time,T,Q,flow\n1.70000000E+12,1,3,2\n1.70000006E+12,1,3,2\n", [1.7e9, 1.7e9 + 60]),
     ],
