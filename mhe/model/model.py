@@ -19,6 +19,7 @@ from .casadi_import import casadi_arguments
 from .equations import Equations, Variables, interior
 from .linear import linear_arguments
 from .structure import Structure
+from .symbol_arrays import floats_restored
 from .tracing import Equation, Symbols, call, column, expressions, residuals_of, scalars
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -116,7 +117,8 @@ class Model:
             scales={name: positive(size, f"scales[{name!r}]") for name, size in (scales or {}).items()},
             _integrator=parse_integrator(integrator, self.continuous, bool(self.algebraics)),
         )
-        self._trace(rhs, outputs, algebraic, constraints)
+        with floats_restored():
+            self._trace(rhs, outputs, algebraic, constraints)
 
     @classmethod
     def linear(

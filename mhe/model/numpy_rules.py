@@ -30,11 +30,11 @@ class Rules:
     array and a symbol it makes a matrix of its own, which is indexed and broadcast in another way.
 
     Attributes:
-        has_broadcast: Whether an array has met a symbol.
+        rank: The most dimensions of any array that has met a symbol.
     """
 
     def __init__(self, *, broadcast: bool) -> None:
-        self._broadcast, self._thread, self.has_broadcast = broadcast, threading.get_ident(), False
+        self._broadcast, self._thread, self.rank = broadcast, threading.get_ident(), 0
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -96,6 +96,6 @@ class Rules:
         if not all(operand.is_scalar() for operand in operands if isinstance(operand, ca.SX)):
             check_broadcast(operands)
             return False
-        taken = self._broadcast and any(getattr(array, "ndim", 1) for array in arrays)
-        self.has_broadcast |= taken
-        return taken
+        rank = max(getattr(array, "ndim", 1) for array in arrays) if self._broadcast else 0
+        self.rank = max(self.rank, rank)
+        return rank > 0

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import casadi as ca
@@ -11,6 +13,7 @@ import numpy as np
 # NumPy's own loops serve for these, since they only call Python's operators.
 _BY_OPERATOR = (np.add, np.subtract, np.multiply, np.divide, np.power, np.negative, np.matmul)
 _LINEAR_ALGEBRA: dict[Any, Any] = {np.linalg.solve: ca.solve, np.linalg.inv: ca.inv, np.linalg.det: ca.det}
+_spoilt: ContextVar[list[tuple[Any, Any]]] = ContextVar("spoilt")
 
 
 class Ambiguous(TypeError):
@@ -33,9 +36,27 @@ class SymbolArray(np.ndarray[Any, Any]):
             return _entries(solved).reshape(np.shape(arguments[-1]))
         return _wrapped(super().__array_function__(function, types, arguments, options))
 
-    def __SX__(self) -> Any:
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if _is_matrix(value):
+            value = _entries(value).reshape(np.shape(self[key]))
+        super().__setitem__(key, value)
+
+    def matrix(self) -> Any:
+        """The same as CasADi's column or matrix."""
         column = ca.vertcat(ca.SX(0, 1), *self.T.flat)
         return ca.reshape(column, *self.shape) if self.ndim == 2 else column
+
+
+@contextmanager
+def floats_restored() -> Iterator[None]:
+    """Afterwards, undo what `apply` did to the user's arrays of floats."""
+    token = _spoilt.set([])
+    try:
+        yield
+    finally:
+        for array, values in reversed(_spoilt.get()):
+            array[...] = values
+        _spoilt.reset(token)
 
 
 def array_of(symbols: Sequence[Any]) -> SymbolArray:
@@ -55,10 +76,11 @@ def apply(ufunc: Any, method: str, operands: Sequence[Any], options: dict[str, A
         each = ufunc if ufunc in _BY_OPERATOR else np.frompyfunc(scalar, ufunc.nin, 1, identity=None)
         result = _wrapped(getattr(each, method)(*map(_plain, operands), **options))
     if isinstance(target, np.ndarray) and target.dtype == object:
-        target[...] = _entries(result).reshape(target.shape) if isinstance(result, ca.SX) else result
+        target.view(SymbolArray)[...] = result
         return target
     if isinstance(target, np.ndarray) and target.dtype.kind == "f":
         # `a += symbol` gives the name the result. Any other name for the array must not pass for it.
+        _spoilt.get([]).append((target, target.copy()))
         target[...] = np.nan
     return result
 
@@ -92,7 +114,7 @@ def _plain(value: Any) -> Any:
 
 
 def _for_casadi(value: Any) -> Any:
-    return value.__SX__() if hasattr(type(value), "__SX__") and not isinstance(value, ca.SX) else value
+    return value.matrix() if isinstance(value, SymbolArray) else value
 
 
 def _entries(matrix: Any) -> SymbolArray:

@@ -88,8 +88,10 @@ def call(function: Equation, role: str, symbols: Sequence[Symbols]) -> Any:
     try:
         return _called(function, symbols, rules)
     except Exception as error:
-        # A function that would fail on arrays of numbers too may count on CasADi's matrices.
-        if rules.has_broadcast and not isinstance(error, TypeError) and "truth value" not in str(error):
+        # CasADi's columns can stand in for vectors. Its matrices are indexed in another way, so they serve
+        # only a function that would fail on arrays of numbers too.
+        needs_numbers = isinstance(error, TypeError) or "truth value" in str(error)
+        if rules.rank == 1 or (rules.rank and not needs_numbers):
             with suppress(Exception):
                 return _called(function, symbols, Rules(broadcast=False))
         raise ValueError(_explained(error, role, symbols)) from error

@@ -294,6 +294,7 @@ def in_place(x):
             np.sum(N * x, axis=1) + np.prod(x ** np.abs(N), axis=0) + np.cumsum(x) / np.linalg.norm(2 * x)
         ),
         in_place,
+        lambda x: np.interp(K * x[0], [0, 1, 4], [0, 1, 16]),
     ],
 )
 def test_an_array_and_a_symbol_broadcast_as_in_numpy(function):
@@ -337,3 +338,17 @@ def floats_changed_in_place(x):
 def test_what_numpy_and_casadi_would_read_differently_is_refused(function, message):
     with pytest.raises(ValueError, match=message):
         mhe.Model(states=["a", "b", "c"], step=lambda x, u, p: function(x), outputs=["a"])
+
+
+def test_casadi_vectors_fill_an_array_and_the_users_numbers_are_kept():
+    constants = K.copy()
+
+    def step(x, u, p):
+        rates = constants
+        rates *= x.a
+        rates[1:] = ca.fmax(x[1:], 0)
+        return rates
+
+    model = mhe.Model(states=["a", "b", "c"], step=step, outputs=["a"])
+    assert mhe.Plant(model, x0=[3, -1, 2]).simulate(2).x[1].tolist() == [3, 0, 2]
+    assert constants.tolist() == K.tolist()
