@@ -90,7 +90,11 @@ def own_state(rule: Any) -> dict[str, str]:
                 f"The state of the arrival cost {type(rule).__name__} holds a {type(value).__name__}. "
                 "Let get_state return numbers, text and arrays, or lists and dicts of them."
             )
-        return {_ARRAY: value.tolist(), "shape": value.shape} if value.ndim else value.item()
+        return (
+            {_ARRAY: value.tolist(), "shape": value.shape, "type": value.dtype.str}
+            if value.ndim
+            else value.item()
+        )
 
     return {"rule": json.dumps(rule.get_state(), default=plain)} if hasattr(rule, "get_state") else {}
 
@@ -99,7 +103,9 @@ def load_own_state(rule: Any, state: Mapping[str, Any]) -> None:
     """The inverse of `own_state`."""
 
     def revived(entries: dict[str, Any]) -> Any:
-        return np.reshape(entries[_ARRAY], entries["shape"]) if _ARRAY in entries else entries
+        if _ARRAY not in entries:
+            return entries
+        return np.array(entries[_ARRAY], entries["type"]).reshape(entries["shape"])
 
     if hasattr(rule, "set_state"):
         rule.set_state(json.loads(str(state["rule"]), object_hook=revived))

@@ -26,7 +26,7 @@ class Dithered:
     """A rule with a memory and a random state."""
 
     def reset(self):
-        self.rng, self.drift = np.random.default_rng(0), np.zeros((1, 3))
+        self.rng, self.drift = np.random.Generator(np.random.Philox(0)), np.zeros((1, 3))
 
     def get_state(self):
         return {"rng": self.rng.bit_generator.state, "drift": self.drift}
