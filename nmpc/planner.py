@@ -9,6 +9,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 from mhe.integration.adaptive import Flow
+from mhe.integration.dynamics import Dynamics
 from mhe.integration.schemes import Scheme, inner_layout
 from mhe.integration.selection import TOO_COARSE
 
@@ -54,7 +55,8 @@ class Planner:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the warm start."""
+        """Forget the warm start, and the branch of the algebraic variables."""
+        self._branch: Dynamics | None = None
         self._windows: Array | None = None
         self._multipliers = np.empty(0)
 
@@ -89,7 +91,7 @@ class Planner:
             if self._is_doubtful(now, course):
                 course = self._by_shooting(now, course) or course
         if course.solution.failure:
-            self.reset()
+            self._windows = None
         return course
 
     @cached_property
@@ -145,11 +147,11 @@ class Planner:
         if xs is None or us is None:
             u = self.resting_input(now.targets[0]) if now.previous is None else now.previous
             xs, us = np.tile(now.x[:nx], (goal.horizon, 1)), np.tile(u, (goal.horizon, 1))
-        dynamics, x_size, u_size, z = survey(goal, now, xs, us)
+        dynamics, x_size, u_size, z = survey(goal, now, xs, us, self._branch)
         scheme = scheme or self._affordable(dynamics.scheme)
         if scheme not in self._problems:
             self._problems[scheme] = _Problem(goal, scheme, self._max_iterations)
-        self._problem, self._dynamics = self._problems[scheme], dynamics
+        self._problem, self._dynamics, self._branch = self._problems[scheme], dynamics, dynamics
         stage, z_size = self._problem.stage, dynamics.scale[len(now.x) :]
         place = stage.window
 
@@ -272,14 +274,28 @@ class Planner:
 
         solution = None
         if newton and warm:
-            solution = problem.newton(guess, self._multipliers, lower, upper, self._data)
+            solution = self._checked(now, problem.newton(guess, self._multipliers, lower, upper, self._data))
         if solution is None or solution.failure:
-            solution = problem.ipopt(guess, lower, upper, self._data)
+            solution = self._checked(now, problem.ipopt(guess, lower, upper, self._data))
             if newton and not solution.failure:
                 # An interior point stops just short of its bounds. A last step puts it on them.
                 exact = problem.newton(solution.variables, solution.multipliers, lower, upper, self._data)
                 solution = solution if exact.failure else solution._replace(variables=exact.variables)
         return self._course(solution)
+
+    def _checked(self, now: Situation, solution: Solution) -> Solution:
+        """The solution, as a failure if it rests on a root that the plant cannot reach."""
+        goal, stage = self._goal, self._problem.stage
+        if solution.failure or not goal.model.algebraics:
+            return solution
+        place, u = stage.window, np.empty(len(goal.model.inputs))
+        self._dynamics.interpreted._p = now.p
+        for k, window in enumerate(solution.variables[stage.index] * self._scale):
+            u[goal.moved], u[goal.measured] = window[place["u"]], now.disturbances[k]
+            x, t = np.concatenate([window[place["x"]], now.x[goal.nx :]]), now.t + (k + 1) * goal.model.dt
+            if self._dynamics.is_off_branch(x, window[place["z"]], u, t):
+                return solution._replace(failure="the plan left the algebraic variables' branch")
+        return solution
 
     def _course(self, solution: Solution) -> Course:
         """The solution in the user's units. It becomes the warm start."""

@@ -25,8 +25,13 @@ class Situation(NamedTuple):
     disturbances: Array
 
 
-def survey(goal: Goal, now: Situation, xs: Array, us: Array) -> tuple[Dynamics, Array, Array, Array]:
-    """The dynamics along a guess, the sizes of its states and inputs, and the algebraic variables now."""
+def survey(
+    goal: Goal, now: Situation, xs: Array, us: Array, earlier: Dynamics | None
+) -> tuple[Dynamics, Array, Array, Array]:
+    """The dynamics along a guess, the sizes of its states and inputs, and the algebraic variables now.
+
+    Those stay on the branch of the ``earlier`` dynamics.
+    """
     nx = goal.nx
     model = goal.model.with_parameters(dict(zip(goal.model.parameters, now.p.tolist(), strict=True)))
     wanted = dict(zip(goal.setpoints.names, np.abs(now.targets).max(axis=0), strict=True))
@@ -35,6 +40,8 @@ def survey(goal: Goal, now: Situation, xs: Array, us: Array) -> tuple[Dynamics, 
     u = np.empty(len(model.inputs))
     u[goal.moved], u[goal.measured] = us[0], now.disturbances[0]
     dynamics = Dynamics(model, now.x, state_scales(model, seen), u, compiled=False)
+    if earlier is not None:
+        dynamics.z[:], dynamics.anchor[:] = earlier.z, earlier.anchor
     z = dynamics.settle(now.x, u, now.t)
 
     reached, by_state = dynamics.transition(u, now.t, model.dt).linearise(now.x)

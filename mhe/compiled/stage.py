@@ -34,6 +34,7 @@ class _Maps(ctypes.Structure):
             "parameters",
             "scale",
             "z",
+            "first_guess",
             "anchor",
             "z_lower",
             "z_upper",
@@ -85,6 +86,7 @@ class Compiled:
         library.maps_measure.argtypes = [*start, c_void_p, c_void_p]
         library.maps_algebraics.argtypes = [c_void_p, c_void_p, c_void_p, c_double, c_void_p]
         self.arrays = {"parameters": model._parameter_values(), "scale": scale, "z": z, "anchor": anchor}
+        self.arrays["first_guess"] = model._typical(model.algebraics)
         self.arrays["work"] = np.zeros(library.maps_open(self.address))
         self.arrays["z_lower"], self.arrays["z_upper"] = map(np.array, model._box(model.algebraics))
         for name, array in self.arrays.items():

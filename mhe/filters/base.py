@@ -47,6 +47,8 @@ class Filter(Estimator):
     def _sample(self, y: Array, u: Array, t: float) -> Estimate:
         if self._clock.started:
             self._predict(self._u, self._clock.now, self._clock.interval(self._clock.now, t))
+        else:  # x0 chooses the algebraic variables' branch, and not a particle.
+            self._dynamics.settle(self._initial.mean, u, t)
         update = self._correct(y, u, t)
         if not _is_finite(update):
             update = self._restarted(y, u, t)

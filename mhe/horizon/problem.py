@@ -75,9 +75,8 @@ class Problem:
     def settle_algebraics(self) -> bool:
         """Put `algebraics` in the stages. Returns whether any moved by more than a solver's tolerance."""
         z, settled = self.stages.z, self.algebraics()
-        size = np.maximum(np.abs(z), self.dynamics.scale[len(self.scale) :])
-        moved, z[:] = (np.abs(settled - z) > 0.01 * size).any(), settled
-        return bool(moved)
+        moved, z[:] = self.dynamics.differ(z, settled), settled
+        return moved
 
     def process_law(self, j: int) -> tuple[Joint, float]:
         """The law of the noise that leads to stage ``j``, and the fraction of a sample time that it covers."""

@@ -29,9 +29,16 @@ def no_anchor(model: Model) -> Array:
     return np.zeros(size if model.algebraics else 0)
 
 
-def root_on_branch(solve: Solve, point: Array, guess: Array, anchor: Array, *, moves_anchor: bool) -> Array:
-    """The root on the anchor's branch, or where that does not reach ``point``, the one found from ``guess``."""
-    z, sign = solve(point, guess)
+def root_on_branch(
+    solve: Solve, point: Array, guesses: tuple[Array, Array], anchor: Array, *, moves_anchor: bool
+) -> Array:
+    """The root on the anchor's branch, or where that does not reach ``point``, any root.
+
+    ``guesses`` holds the latest root and the model's own guess. The first may be singular, as at a shut valve.
+    """
+    z, sign = solve(point, guesses[0])
+    if not np.isfinite(z).all() and not np.array_equal(*guesses):
+        z, sign = solve(point, guesses[1])
     if sign * anchor[0] < 0 and (continued := _continued(solve, point, anchor)) is not None:
         z, sign = continued, anchor[0]
     if sign and (moves_anchor or not anchor[0]):

@@ -60,6 +60,7 @@ class Dynamics:
     Attributes:
         scale: The sizes of the states, then of the algebraic variables.
         z: Where Newton's method starts for the algebraic variables.
+        anchor: The solution whose branch it keeps to.
         watch: The step count, the error at which the scheme is chosen again, the time of its next review,
             and the samples between reviews. The compiled step reads this.
     """
@@ -68,14 +69,14 @@ class Dynamics:
         self, model: Model, x: Array, scale: Array, u: Array | None = None, *, compiled: bool = True
     ) -> None:
         self.model = model
-        self.z, self._anchor = model._typical(model.algebraics), no_anchor(model)
+        self.z, self.anchor = model._typical(model.algebraics), no_anchor(model)
         sizes = [
             model.scales.get(name, abs(z) or 1.0) for name, z in zip(model.algebraics, self.z, strict=True)
         ]
         self.scale = np.concatenate([scale, sizes])
         self.watch = np.zeros(4)
         self._wants_compiled = compiled
-        self._selector = Selector(model, self.scale, self.z, self._anchor)
+        self._selector = Selector(model, self.scale, self.z, self.anchor)
         self._method, self._warned = "", False
         self.maps: Compiled | Interpreted
 
@@ -95,7 +96,7 @@ class Dynamics:
         if (
             invented
         ):  # A root at another input or time may lie on another branch, or on none at the first sample.
-            self.z[:], self._anchor[:] = model._typical(model.algebraics), 0.0
+            self.z[:], self.anchor[:] = model._typical(model.algebraics), 0.0
         self._initial = self.state()
 
     @property
@@ -143,6 +144,17 @@ class Dynamics:
             self.z[:] = z
         return z
 
+    def is_off_branch(self, x: Array, z: Array, u: Array, t: float) -> bool:
+        """Whether a solver's algebraic variables lie on another branch than ours."""
+        maps = self.interpreted
+        return maps.orientation(x, z, u, t) != self.anchor[0] and self.differ(
+            z, self.near(z, maps.root)(x, u, t)
+        )
+
+    def differ(self, z: Array, other: Array) -> bool:
+        """Whether algebraic variables differ by far more than a solver's tolerance."""
+        return bool((np.abs(other - z) > 0.01 * np.maximum(np.abs(z), self.scale[len(self._start) :])).any())
+
     def admits(self, z: Array) -> bool:
         """Whether algebraic variables are within their bounds, to a solver's tolerance."""
         if not len(z):
@@ -154,7 +166,7 @@ class Dynamics:
         """Switch to a scheme."""
         if scheme.method != self._method:
             compiled = self._wants_compiled and compile_maps(
-                self.model, scheme.method, self.scale, self.z, self._anchor
+                self.model, scheme.method, self.scale, self.z, self.anchor
             )
             self.maps = compiled or self._selector.maps(scheme.method)
             self._method = scheme.method
@@ -206,7 +218,7 @@ class Dynamics:
             "usual_steps": usual_steps,
             "watch": self.watch.copy(),
             "z": self.z.copy(),
-            "anchor": self._anchor.copy(),
+            "anchor": self.anchor.copy(),
         }
 
     def load(self, state: dict[str, Any] | None = None) -> None:
@@ -214,7 +226,7 @@ class Dynamics:
         state = state or self._initial
         self._usual = Scheme(str(state["methods"][1]), int(state["usual_steps"]))
         self.use(Scheme(str(state["methods"][0]), int(state["watch"][0])))
-        self.watch[:], self.z[:], self._anchor[:] = state["watch"], state["z"], state.get("anchor", 0.0)
+        self.watch[:], self.z[:], self.anchor[:] = state["watch"], state["z"], state.get("anchor", 0.0)
 
     def _choose_usual(self, u: Array, t: float) -> None:
         # Runs that start alike, as in a study, share the choice.

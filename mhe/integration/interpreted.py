@@ -33,6 +33,7 @@ class Interpreted:
         inner = inner_layout(self._one_step, -free, lower), inner_layout(self._one_step, free, upper)
         self._step = ImplicitMap(single_step(equations, method), inner)
         self._outputs = ImplicitMap(ca.Function("outputs", [x, algebraics, *rest], outputs), (lower, upper))
+        self._first_guess = model._typical(model.algebraics)
         self._p, self._nx = model._parameter_values(), len(model.states)
 
     def algebraics(self, x: Array, u: Array, t: float) -> Array:
@@ -44,7 +45,13 @@ class Interpreted:
         if not len(self._z):
             return self._z
         point = np.concatenate([[t], x, u])
-        return root_on_branch(self._solve, point, self._z, self._anchor, moves_anchor=moves_anchor)
+        return root_on_branch(
+            self._solve, point, (self._z, self._first_guess), self._anchor, moves_anchor=moves_anchor
+        )
+
+    def orientation(self, x: Array, z: Array, u: Array, t: float) -> float:
+        """The sign that tells the branch of ``z`` from its neighbours."""
+        return self._outputs.orientation(x, z, u, self._p, t)
 
     def measure(self, points: Array, u: Array, t: float) -> Array:
         """The outputs at each row."""

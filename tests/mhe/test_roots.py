@@ -84,6 +84,39 @@ def test_the_guess_is_for_the_first_samples_input(kind):
     assert_allclose(result["V"], np.roots([10, -(10 * b + R * 300), a, -a * b]).max(), rtol=1e-6)
 
 
+def test_x0_chooses_the_branch_and_not_a_particle():
+    model = mhe.Model(
+        states=["A"],
+        algebraics={"c": 0.95},
+        ode=lambda x, u, p: [0],
+        algebraic=lambda x, u, p: [50 * (x.A - x.c) * (1 - x.c) - x.c],
+        outputs=["A"],
+        dt=1.0,
+    )
+    for seed in range(20):
+        estimate = mhe.ParticleFilter(model, x0=1.1, P0=0.09, Q=0, R=0.01, particles=50, seed=seed).step(1.1)
+        assert estimate["c"] < min(estimate["A"], 1)
+
+
+@pytest.mark.parametrize("kind", ["mhe", "ekf", "ukf"])
+def test_a_shut_valve_opens_again(kind):
+    tank = mhe.Model(
+        states=["h"],
+        inputs=["opening"],
+        algebraics=["q"],
+        ode=lambda x, u, p: [0.1 - 0.2 * x.q],
+        algebraic=lambda x, u, p: [x.q * np.abs(x.q) - u.opening**2 * x.h],
+        outputs=["h"],
+        dt=1.0,
+    )
+    u = np.repeat([0.8, 0, 0.8], 5)
+    run = mhe.Plant(tank, x0=1, R=1e-4).simulate(u=u)
+    result = ESTIMATORS[kind](tank, x0=1, P0=0.01, Q=1e-4, R=1e-4).run(run.y, u)
+    assert result.ok.all()
+    for record in (run, result):
+        assert_allclose(record["q"], u * np.sqrt(record["h"]), atol=1e-6)
+
+
 def test_ipopt_may_not_explain_a_spike_by_the_other_root():
     y, u = np.tile([extent(0.5, 0.6), 0.6 - extent(0.5, 0.6)], (5, 1)), np.zeros(5)
     y[2, 0] += 3

@@ -231,3 +231,22 @@ def test_an_argument_that_is_no_signal_is_refused(law):
 def test_a_lone_argument_of_another_name_gets_the_state():
     plant = mhe.Plant(mhe.Model.linear(0.0, 1.0, 2.0), x0=5)
     assert closed_loop(plant, None, lambda estimate, y: y - estimate, steps=1).u.tolist() == [[5]]
+
+
+@pytest.mark.parametrize(("first", "then"), [(0.1, 0.985), (0.3, 1.1)])
+def test_a_plan_stays_on_the_plants_algebraic_root(first, then):
+    model = mhe.Model(
+        states=["A", "B"],
+        inputs=["feed"],
+        algebraics={"e": 0.0},
+        ode=lambda x, u, p: [u.feed - x.A, 0.5 * (1 - x.B)],
+        algebraic=lambda x, u, p: [50 * (x.A - x.e) * (x.B - x.e) - x.e],
+        outputs=["e"],
+        bounds={"feed": (0.05, 3)},
+        dt=1.0,
+    )
+    controller = NMPC(model, horizon=5, setpoints={"e": {0: first, 8: then}}, move_weights=1e-3, u0=[first])
+    record = closed_loop(mhe.Plant(model, x0=[first, 1]), None, controller, steps=20, u0=[first])
+    at_most_feed = np.roots([50, -201, 150]).min()
+    assert record.ok.all()
+    assert record["e"][-1] == pytest.approx(min(then, at_most_feed), abs=1e-3)

@@ -60,9 +60,11 @@ static const double *consistent(const Maps *m, const double *x, const double *u,
     Newton s;
     newton_open(&s, m, u, NZ, BAND);
     s.residual = algebraic_residual;
-    double sign = solve_from(&s, x, u, t, m->z, z, exact);
+    const double *guess = m->z;
+    double sign = solve_from(&s, x, u, t, guess, z, exact);
+    if (sign == 0) sign = solve_from(&s, x, u, t, guess = m->first_guess, z, exact);
     if (sign * m->anchor[0] < 0)
-        sign = continued(&s, x, u, t, z, exact) ? m->anchor[0] : solve_from(&s, x, u, t, m->z, z, exact);
+        sign = continued(&s, x, u, t, z, exact) ? m->anchor[0] : solve_from(&s, x, u, t, guess, z, exact);
     if (sign != 0 && (wanted == AS_ANCHOR || m->anchor[0] == 0)) {
         m->anchor[0] = sign, m->anchor[1] = t;
         copy(ANCHOR_X(m), x, NX), copy(ANCHOR_U(m), u, NU), copy(ANCHOR_Z(m), z, NZ);

@@ -69,7 +69,7 @@ INLINE int all_finite(const double *values, size_t n) {
 
 /* A model's maps. Jacobians have padded rows and may be NULL. A failure shows as NaN. */
 typedef struct CARVED Maps {
-    double *parameters, *scale, *z, *anchor, *z_lower, *z_upper, *work;
+    double *parameters, *scale, *z, *first_guess, *anchor, *z_lower, *z_upper, *work;
     void (*advance)(const struct Maps *, const double *x, const double *u, double t, double h, int steps, double *next,
                     double *jacobian);
     void (*measure)(const struct Maps *, const double *x, const double *u, double t, double *y, double *jacobian);
