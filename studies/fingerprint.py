@@ -10,10 +10,11 @@ import hashlib
 import pickle
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property, partial
 from importlib.metadata import version
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -201,8 +202,7 @@ class _Reader:
         named = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         used = {name: function.__globals__[name] for name in sorted(named & function.__globals__.keys())}
         attributes = {name for code in _codes(function.__code__) for name in code.co_names}
-        imports = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
-        imported = [sys.modules[name] if is_own(name) else _own_source(name) for name in imports]
+        imported = list(_imported(function, steps))
         members = [_members(item, attributes, ()) for item in (*used.values(), *cells)]
         return [function.__code__, given, used, members, imported, vars(function)]
 
@@ -241,18 +241,18 @@ def _members(module: Any, names: set[str], seen: tuple[Any, ...]) -> list[Any]:
     return [found, [_members(item, names, (*seen, module)) for _, item in found]]
 
 
-def _own_source(name: str) -> bytes | None:
-    """The source of a module that a function imports as it runs, unless it is an installed library."""
-    from importlib.util import find_spec
-
-    top = name.partition(".")[0]
-    if not top or top in _TOOLBOX or top in sys.stdlib_module_names:
-        return None
-    try:
-        spec = find_spec(top)
-        if spec is None or _INSTALLED & set(Path(spec.origin or "").parts):
-            return None
-        spec = find_spec(name)
-        return Path(spec.origin).read_bytes() if spec and spec.origin else None
-    except (ImportError, OSError, ValueError):
-        return None
+def _imported(function: FunctionType, steps: Sequence[dis.Instruction]) -> Iterator[ModuleType]:
+    """The modules that a function imports as it runs, but for installed libraries. They are imported now."""
+    steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname != "IMPORT_NAME":
+            continue
+        with suppress(Exception):  # A module that fails will do so in the run too.
+            name = resolve_name("." * level.argval + step.argval, function.__globals__.get("__package__"))
+            top = name.partition(".")[0]
+            if top in _TOOLBOX or top in sys.stdlib_module_names or not (spec := find_spec(top)):
+                continue
+            if not _INSTALLED & set(Path(spec.origin or "").parts):
+                yield (module := __import__(name, fromlist=members.argval or ["__name__"]))
+                parts = (getattr(module, member, None) for member in members.argval or ())
+                yield from (part for part in parts if isinstance(part, ModuleType))

@@ -9,9 +9,9 @@ from __future__ import annotations
 import importlib
 import pickle
 import sys
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from inspect import isfunction, ismodule, unwrap
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -21,6 +21,8 @@ import cloudpickle
 from .fingerprint import PLAIN, bound_values, fingerprint, is_own, reached
 
 _LARGEST_SENT = 1_000_000
+# Ends the path to a function's defaults and closure.
+_BOUND = "<bound>"
 
 
 class Member(NamedTuple):
@@ -32,53 +34,67 @@ class Member(NamedTuple):
     pickled: bytes
 
 
-def members_used(setups: Iterable[Any]) -> list[Member]:
+class Usage(NamedTuple):
+    """What a study uses of the user's modules. ``whole`` names those that it holds as modules."""
+
+    members: list[Member]
+    whole: list[str]
+
+
+def usage(setups: Iterable[Any]) -> Usage:
     """What the set-ups use of the user's modules, as it is now."""
     used = reached(setups)
-    names = {
-        item.__name__ if ismodule(item) else item.__module__
-        for item in used.values()
-        if ismodule(item) or isfunction(item) or isinstance(item, type)
-    }
-    return [
+    whole = {item.__name__ for item in used.values() if ismodule(item)}
+    homes = {item.__module__ for item in used.values() if isfunction(item) or isinstance(item, type)}
+    members = [
         Member(name, path, digest, _pickled(value))
-        for name in sorted(filter(is_own, names))
+        for name in sorted(filter(is_own, whole | homes))
         for path, value in _values(sys.modules[name], name, (), used)
         if (digest := _digest(value))
     ]
+    return Usage(members, sorted(filter(is_own, whole)))
 
 
-def adopt(members: Sequence[Member]) -> list[str]:
-    """Import the members' modules afresh with the caller's values. Returns the names that still differ.
+def forget(used: Usage) -> None:
+    """Have the user's modules imported afresh: those in use, and all that earlier studies imported."""
+    packages, first = {member.module.partition(".")[0] for member in used.members}, _first_modules()
+    for name in list(sys.modules):
+        if (name not in first or name.partition(".")[0] in packages) and is_own(name):
+            del sys.modules[name]
+            parent, _, child = name.rpartition(".")
+            with suppress(AttributeError):  # A folder without __init__.py stays, and would still hold it.
+                delattr(sys.modules.get(parent), child)
+    importlib.invalidate_caches()
 
-    What the fresh import lacks does not count: a reload leaves deleted names behind in the caller.
+
+def adopt(used: Usage) -> list[str]:
+    """Give this process's modules the caller's values, and return the names of those that still differ.
+
+    What a fresh import lacks does not count: a reload leaves deleted names behind in the caller.
     """
-    _import_afresh({member.module for member in members})
+    for module in used.whole:
+        with suppress(ImportError):  # If the study needs the module, its runs will say so.
+            importlib.import_module(module)
     doubtful = []
-    for member in (member for member in members if member.module in sys.modules):
+    for member in (member for member in used.members if member.module in sys.modules):
         module, path, digest, pickled = member
         if _digest(_found(module, path)) == digest:
             continue
         with suppress(Exception):
-            setattr(_found(module, path[:-1]), path[-1], value := pickle.loads(pickled))
+            _assign(_found(module, path[:-1]), path[-1], value := pickle.loads(pickled))
             if _function(value) is None:  # A function may have been sent by name alone.
                 continue
         doubtful.append(member)
     return [
-        ".".join([module, *path])
+        ".".join([module, *path]).removesuffix(f".{_BOUND}")
         for module, path, digest, _ in doubtful
         if (value := _found(module, path)) is not None and _digest(value) != digest
     ]
 
 
-def _import_afresh(modules: set[str]) -> None:
-    packages = {module.partition(".")[0] for module in modules}
-    for name in [name for name in sys.modules if name.partition(".")[0] in packages and is_own(name)]:
-        del sys.modules[name]
-    importlib.invalidate_caches()
-    for module in sorted(modules):
-        with suppress(ImportError):  # If the study needs the module, loading it will say so.
-            importlib.import_module(module)
+@cache
+def _first_modules() -> frozenset[str]:
+    return frozenset(sys.modules)
 
 
 def _values(
@@ -95,13 +111,26 @@ def _values(
             continue
         elif type(value) in PLAIN or id(value) in used:
             yield (*path, name), value
+            if (function := _function(value)) and any(bound := bound_values(function)):
+                yield (*path, name, _BOUND), bound
 
 
 def _found(module: str, path: tuple[str, ...]) -> Any:
     found: Any = sys.modules[module]
     for name in path:
+        if name == _BOUND:
+            return (function := _function(found)) and bound_values(function)
         found = getattr(found, "__dict__", {}).get(name)
     return found
+
+
+def _assign(owner: Any, name: str, value: Any) -> None:
+    if name != _BOUND:
+        setattr(owner, name, value)
+    elif function := _function(owner):
+        function.__defaults__, function.__kwdefaults__, contents = value
+        for cell, content in zip(function.__closure__ or (), contents, strict=True):
+            cell.cell_contents = content
 
 
 def _function(value: Any) -> FunctionType | None:
@@ -112,11 +141,9 @@ def _function(value: Any) -> FunctionType | None:
 
 
 def _digest(value: Any) -> str:
-    """A function's digest leaves out the globals that it names, which are members of their own."""
-    if (function := _function(value)) is not None:
-        return "".join(map(_digest, (function.__code__, bound_values(function))))
+    """A function's digest is that of its code. What it names or is bound to are members of their own."""
     with suppress(TypeError):
-        return fingerprint(value)
+        return fingerprint(function.__code__ if (function := _function(value)) else value)
     return ""
 
 

@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from mhe.arguments import whole
 
-from .own_modules import adopt, members_used
+from .own_modules import adopt, forget, usage
 from .store import Rows
 
 _CONNECT_SECONDS = 5
@@ -73,6 +73,11 @@ def workers(jobs: int, scheduler: Any, setups: Sequence[Any]) -> Iterator[tuple[
 
         jobs = cpu_count()
     jobs = whole(jobs, "jobs (or -1 for every core)", 1, 4096)
+    if _Resident.loading and (jobs > 1 or scheduler is not None):
+        raise ValueError(
+            "One of your modules starts a parallel study when it is imported, so each worker would start it "
+            "again. Move that call into a function, or under `if __name__ == '__main__':`."
+        )
     if scheduler is None:
 
         def on_cores(work: Work, batches: Sequence[Batch]) -> Ending:
@@ -147,7 +152,7 @@ class _Resident:
     """The study that a worker process holds. Its threads take turns, as estimators are not shared safely."""
 
     lock = threading.Lock()
-    digest = b""
+    digest, loading = b"", False
     work: Work
     differing: tuple[str, ...]
 
@@ -163,24 +168,28 @@ def _run_batch(parcel: bytes, batch: Batch) -> list[Outcome]:
 
 
 def _unpacked(parcel: bytes) -> tuple[Work, tuple[str, ...]]:
-    pickled, members, surroundings, caller, _ = pickle.loads(parcel)
+    pickled, used, surroundings, caller, _ = pickle.loads(parcel)
     if caller == (_IMPORT, os.getpid()):  # a worker thread has the caller's own modules
         return pickle.loads(pickled), ()
     if surroundings:
         folder, sys.path[:], variables = surroundings
         os.chdir(folder)
         os.environ.update(variables)
-    differing = tuple(adopt(members))
-    return pickle.loads(pickled), differing
+    forget(used)
+    _Resident.loading = True
+    try:
+        return pickle.loads(pickled), tuple(adopt(used))
+    finally:
+        _Resident.loading = False
 
 
 def _packed(work: Work, setups: Sequence[Any], *, local: bool) -> bytes:
-    members = members_used(setups)
+    used = usage(setups)
     # Local workers outlive a study, and have these as they were when they started.
     surroundings = (os.getcwd(), sys.path, dict(os.environ)) if local else None
     try:
         return pickle.dumps(
-            (cloudpickle.dumps(work), members, surroundings, (_IMPORT, os.getpid()), secrets.token_bytes(8))
+            (cloudpickle.dumps(work), used, surroundings, (_IMPORT, os.getpid()), secrets.token_bytes(8))
         )
     except Exception as error:
         raise TypeError(

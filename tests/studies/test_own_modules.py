@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import textwrap
 
 from mhe_studies.fingerprint import fingerprint
 
@@ -100,3 +101,58 @@ def test_a_module_that_is_handed_on_counts_with_all_that_it_holds(tmp_path, monk
         assert len({*digests, fingerprint(settings), fingerprint(settings)}) == 3
     finally:
         del sys.modules["settings"], sys.modules["helper"]
+
+
+def run_script(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(textwrap.dedent(text))
+    done = subprocess.run([sys.executable, "-B", "main.py"], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_module_that_starts_a_study_does_not_start_it_in_its_workers(tmp_path):
+    study = """
+        import os, pathlib
+        from mhe_studies import repeat
+
+        os.environ["DEPTH"] = os.environ.get("DEPTH", "") + "i"
+        assert len(os.environ["DEPTH"]) < 4, "It spread."
+        GAIN = 3
+        def experiment(seed): return {"v": GAIN}
+        print(set(repeat(lambda seed: {"v": GAIN}, seeds=2, jobs=2)["v"]))
+        try:
+            repeat(experiment, seeds=2, jobs=2)
+        except ValueError as error:
+            print(error)
+    """
+    first, second = run_script(tmp_path, {"main.py": "import study", "study.py": study}).splitlines()
+    assert first == "{3}" and "starts a parallel study" in second
+
+
+def test_late_imports_and_defaults_with_a_memory_count_and_resume(tmp_path):
+    runs = """
+        def experiment(seed, memory={}):
+            from .late import GAIN
+            with open("runs.txt", "a") as file:
+                file.write("x")
+            return {"v": GAIN + memory.setdefault("offset", 10 * seed)}
+    """
+    main = """
+        import warnings
+        from mhe_studies import repeat
+        from package.runs import experiment
+
+        warnings.simplefilter("error", UserWarning)
+        experiment.__defaults__[0]["offset"] = 100
+        for _ in range(2):
+            print(*set(repeat(experiment, seeds=2, jobs=2, output="kept")["v"]))
+    """
+    files = {"main.py": main, "package/__init__.py": "", "package/runs.py": runs}
+    for gain in (1, 22):
+        assert (
+            run_script(tmp_path, files | {"package/late.py": f"GAIN = {gain}"}).split()
+            == [f"{100 + gain}"] * 2
+        )
+    assert (tmp_path / "runs.txt").read_text() == "x" * 4
