@@ -155,8 +155,8 @@ def identify(
         )
     elif _is_unsettled(last.system, nu, len(ys) // 4):
         warnings.warn(
-            "The model's response to a step has not settled within a quarter of the record, so the gain is "
-            "not determined. An integrating process has none. If a reading drifts, remove its trend. "
+            "The model's response to a step has not settled within a quarter of the record, so the gain may "
+            "be far off. An integrating process has none. If a reading drifts, remove its trend. "
             "Otherwise give a longer record.",
             stacklevel=2,
         )

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from difflib import get_close_matches
+from itertools import pairwise
 from typing import NamedTuple
 
 from ..arguments import Names, listed
@@ -14,7 +15,7 @@ from . import dates, labels
 from .cells import is_gap, is_number
 from .options import Options
 from .table import Table
-from .time_columns import goes_by_date, time_choices, usual_stamp
+from .time_columns import check_one_zero, goes_by_date, time_choices, usual_stamp
 
 
 class Plan(NamedTuple):
@@ -59,11 +60,18 @@ def other_times(table: Table, plan: Plan, options: Options) -> list[int]:
         if plan.dated and max(plan.time) < k < last and (stamp := usual_stamp(table, k)) and stamp.day:
             return True
         words = re.split(r"[ _]", labels.split_unit(labels.without_counter(table.labels[k]))[0])
-        return first < k < last and any(
-            word != "T" and labels.is_time(word) for word in (words[0], words[-1])
-        )
+        begins, ends = (word != "T" and labels.is_time(word) for word in (words[0], words[-1]))
+        return first < k < last and (ends or (begins and _rises(table, k)))
 
     return [k for k, label in enumerate(table.labels) if k not in taken and (label in own or may_be_time(k))]
+
+
+def _rises(table: Table, column: int) -> bool:
+    try:
+        values = [float(str(cell).replace(",", ".")) for cell in table.sample(column)]
+    except ValueError:
+        return usual_stamp(table, column) is not None
+    return all(earlier < later for earlier, later in pairwise(values))
 
 
 def plan_columns(tables: Sequence[Table], model: Model | None, options: Options) -> list[Plan]:
@@ -98,12 +106,15 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
                 found, time, is_dated, is_dated and not usual_stamp(table, time[0]), () if is_dated else dated
             )
         )
+    if not options.time:
+        check_one_zero(tables, [plan.time if plan.dated else () for plan in plans])
     times = [table.labels[k] for table, plan in zip(tables, plans, strict=True) for k in plan.time]
     for label in options.time:
         if not labels.match([label], times + list(map(labels.without_counter, times))):
             raise ValueError(
-                f"The time column {label!r} cannot be used beside {listed(dict.fromkeys(times), repr)}. Name "
-                "only one. If tags have times of their own, put each before its values, all as dates or all "
+                f"The time column {label!r} cannot be used beside {listed(dict.fromkeys(times), repr)}. To "
+                f'go by it, give --time "{label}" alone. '
+                "If tags have times of their own, put each before its values, all as dates or all "
                 "as numbers, or save each tag in a file of its own."
             )
     if len(tables) > 1:

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from itertools import chain, islice
 from math import prod
 from typing import IO, Any, TypeAlias
@@ -114,9 +114,16 @@ def _workbook(source: str, content: bytes, wanted: Sequence[str], sheet: str | N
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    from openpyxl.utils.datetime import to_excel
+
+    def elapsed(value: Any) -> Any:
+        # In a format such as h:mm, hours past the first day come as dates in 1900.
+        in_1900 = isinstance(value, datetime) and value.year == 1900
+        return timedelta(days=to_excel(value)) if in_1900 else value
+
     sheet.reset_dimensions()  # Some programs write wrong ones.
     for row, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield row, list(map(_cell, cells)) or [""]
+        yield row, [_cell(elapsed(cell)) for cell in cells] or [""]
 
 
 def _cell(value: Any) -> str | float:
@@ -139,7 +146,8 @@ def _parquet(source: str, content: bytes) -> Table:
     check_size(source, rows=file.metadata.num_rows, cells=file.metadata.num_rows * file.metadata.num_columns)
     with _parsing(source, "a Parquet file"):
         frame = file.read().to_pandas()
-        frame = frame.reset_index(drop=frame.index.name is None and frame.index.dtype.kind in "iu")
+        counts_rows = frame.index.name is None and np.array_equal(frame.index, np.arange(len(frame)))
+        frame = frame.reset_index(drop=counts_rows or frame.index.name in frame.columns)
         return _named(source, {str(label): _series_cells(frame[label]) for label in frame.columns})
 
 

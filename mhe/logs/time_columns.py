@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -50,11 +51,27 @@ def time_choices(
     elif clocks and days + full and stamps.keys() & {*clocks, *days, *full}:
         dated = ((days + full)[0], min(clocks, key=lambda k: (k not in stamps, rank(k))))
     elif stamps:
-        dated = (min(stamps, key=rank),)
+        # Bare dates serve if they tell the rows apart.
+        dated = (min(stamps, key=lambda k: (k not in days or _shared_day(table, (k,)), k in days, rank(k))),)
     if not stamps:
         candidates = numeric + ([] if named else [k for k in free if _DATE_LABEL.match(table.labels[k])])
         dated = tuple(k for k in candidates if _is_serial(table, k, model))[:1]
     return tuple(sorted((k for k in numeric if k not in dated), key=rank)[:1]), dated
+
+
+def check_one_zero(tables: Sequence[Table], times: Sequence[tuple[int, ...]]) -> None:
+    """Refuse to align logs by hours that each counts from its own start, if their dates differ."""
+    begins = {
+        day
+        for table, time in zip(tables, times, strict=True)
+        if len(time) == 1 and labels.is_elapsed(table.labels[time[0]])
+        for day in islice(filter(None, (_first_day(table, (k,)) for k in range(len(table.labels)))), 1)
+    }
+    if len(begins) > 1:
+        raise ValueError(
+            "The logs begin on different days, and have elapsed times but no times of day. Add those, or name "
+            "the elapsed times with --time if they count from one zero."
+        )
 
 
 def goes_by_date(

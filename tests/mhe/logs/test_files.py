@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -100,3 +101,21 @@ def test_measured_yeast(measured, run, off_gas):
     assert log["Concentration"].count() == log["Pressure"].between(0.9, 1.1).sum() == off_gas
     assert log["SUBS_A"].iloc[[0, -1]].tolist() == [0, 2.5]
     assert log["SUBS_A"].notna().all()
+
+
+def test_a_workbooks_hours_run_on_past_a_day(tmp_path, model):
+    book = openpyxl.Workbook()
+    book.active.append(["Time", "T", "flow", "Q"])
+    for row, hours in enumerate([22, 23, 25], 2):
+        book.active.append([hours / 24, 1, 2, 3])
+        book.active.cell(row, 1).number_format = "h:mm"
+    book.save(tmp_path / "log.xlsx")
+    assert mhe.read_log(tmp_path / "log.xlsx", model, time_unit="h")["t"].tolist() == [0, 1, 3]
+
+
+def test_a_parquet_index_that_is_also_a_column_or_has_no_name(tmp_path, model):
+    path, frame = tmp_path / "log.parquet", pd.DataFrame({"time": [0, 5], "T": 1, "flow": 2, "Q": 3})
+    frame.set_index("time", drop=False).to_parquet(path)
+    assert mhe.read_log(path, model)["t"].tolist() == [0, 5]
+    frame.set_index("time").rename_axis(None).to_parquet(path)
+    assert mhe.read_log(path, model, time="index")["t"].tolist() == [0, 5]

@@ -263,3 +263,21 @@ def test_a_named_time_column_is_never_passed_over(read):
         read("T,Q,first,flow,second\n1,3,0,2,0.5\n", time=["first", "second"])
     log = read("Time,T,Q,Time,flow,Time,p\n0,1,3,0.5,2,No Data,No Data\n", time="Time")
     assert log["t"].tolist() == [0, 0.5]
+
+
+def test_elapsed_hours_do_not_overrule_dates(read):
+    daily = "Date,T,Q,flow,Runtime\n2024-02-01,1,3,2,05:30\n2024-02-02,1,3,2,01:00\n"
+    assert read(daily, time_unit="d")["t"].tolist() == [0, 1]
+    logs = [
+        f"Date,Elapsed,{header}\n2024-02-0{day},00:00,{cells}\n2024-02-0{day},01:00,{cells}\n"
+        for day, header, cells in ((1, "T,Q", "1,3"), (2, "flow", "2"))
+    ]
+    with pytest.raises(ValueError, match="begin on different days"):
+        read(*logs, time_unit="h")
+    assert read(*logs, time="Elapsed", time_unit="h")["t"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(("values", "noted"), [((0.5, 1.5), True), ((21, 20), False)])
+def test_a_column_that_may_be_another_time_is_noted(read, values, noted):
+    log = read("t,T,Q,t_lab,flow\n0,1,3,{},2\n1,1,3,{},2\n".format(*values))
+    assert bool(log.attrs["notes"]) == noted
