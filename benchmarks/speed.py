@@ -7,7 +7,7 @@ import sys
 import tempfile
 import warnings
 
-from timing import duration, print_table, race  # isort: skip
+from timing import TURN, duration, print_table, race  # isort: skip
 
 import numpy as np
 import peers
@@ -79,9 +79,15 @@ def main():
                 [name, duration(median), duration(tail), f"{float(f'{ratio:.3g}'):g}", f"{error:.1e}"]
             )
             getattr(steps[name], "close", lambda: None)()
+        own = records["mhe.MHE"][0]
+        warm = own[settled][np.arange(len(own))[settled] % TURN > 0]
         cold, cached = map(duration, set_up_times(problem))
         title = f"{problem.name}: {len(x[0])} states, horizon {problem.horizon}. Set-up {cold} cold, {cached} cached."
         print_table(title, ["Tool", "Median", "99th percentile", "Times do-mpc", "Squared error"], rows)
+        spread = np.percentile(warm, 99) / np.median(warm)
+        print(
+            f"\nWithout each turn's first step, mhe.MHE's 99th percentile is {spread:.1f} times its median."
+        )
 
 
 if __name__ == "__main__":
