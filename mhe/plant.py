@@ -15,7 +15,7 @@ from arrival_cost.roots import Array
 from .arguments import Vector, finite, table, vector, whole
 from .faults import Fault, FaultSchedule
 from .integration.adaptive import Flow
-from .integration.branch import no_anchor
+from .integration.branch import Branch
 from .integration.dynamics import state_scales
 from .integration.interpreted import Interpreted
 from .integration.selection import relative_error
@@ -117,12 +117,12 @@ class Plant:
         self._Q = Timeline.of(Q, model._axis("state"), "Q", model.dt, model.unknowns)
         self._R = Timeline.of(R, model._axis("output"), "R", model.dt)
         self._faults = FaultSchedule(faults, model)
-        self._z, self._z_bounds = model._typical(model.algebraics), model._box(model.algebraics)
+        self._branch = Branch(model)
+        self._z, self._z_bounds = self._branch.z, model._box(model.algebraics)
         # Small, since the integrator also weighs each error by the variable's present value.
         sizes = state_scales(model, self.x0, np.sqrt(self._Q.at(0.0).nominal[1].diagonal()))
         self._scale = np.concatenate([sizes, np.where(self._z == 0, 1.0, np.abs(self._z))])
-        self._anchor = no_anchor(model)
-        self._maps = Interpreted(model, "map", self._scale, self._z, self._anchor)
+        self._maps = Interpreted(model, "map", self._scale, self._branch)
         self._flow = Flow(model) if model.continuous else None
         self._nominal = model._parameter_values()
         self._R.at(0.0)
@@ -151,7 +151,7 @@ class Plant:
         process, sensors, self._bursts = np.random.default_rng(seed).spawn(3)
         self._w, self._v = _Draws(self._Q, process), _Draws(self._R, sensors)
         self._count = 0
-        self._z[:], self._anchor[:] = self.model._typical(self.model.algebraics), 0.0
+        self._branch.reset()
         self._u = self._applied = np.zeros(len(self.model.inputs))
         self.x = self.x0.copy()
 
@@ -180,7 +180,7 @@ class Plant:
         # The integrator is built again, which keeps what is sent to a worker small.
         running = ("_w", "_v", "_bursts", "_count", "_u", "_applied", "x")
         state = {name: getattr(self, name) for name in running}
-        state |= {"_Q": self._Q, "_R": self._R, "_z": self._z, "_anchor": self._anchor}
+        state |= {"_Q": self._Q, "_R": self._R, "_branch": self._branch}
         return _rebuilt, (type(self), {**self._setup(), "seed": self.seed}, state)
 
     # What follows is for the toolbox's own use.
@@ -265,7 +265,7 @@ class Plant:
 
     @cached_property
     def _collocation(self) -> Interpreted:
-        return Interpreted(self.model, "radau", self._scale, self._z, self._anchor)
+        return Interpreted(self.model, "radau", self._scale, self._branch)
 
     def _by_collocation(self, t: float, dt: float) -> Array:
         """The next state by ever finer Radau steps, which pass a singular point such as a flow's reversal."""
@@ -294,6 +294,6 @@ class Plant:
 
 def _rebuilt(kind: type[Plant], setup: dict[str, Any], state: dict[str, Any]) -> Plant:
     plant = kind(**setup)
-    plant._z[:], plant._anchor[:] = state.pop("_z"), state.pop("_anchor")
+    plant._branch.follow(state.pop("_branch"))
     vars(plant).update(state)
     return plant

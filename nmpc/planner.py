@@ -9,7 +9,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 from mhe.integration.adaptive import Flow
-from mhe.integration.dynamics import Dynamics
+from mhe.integration.branch import Branch
 from mhe.integration.schemes import Scheme, inner_layout
 from mhe.integration.selection import TOO_COARSE
 
@@ -56,7 +56,7 @@ class Planner:
 
     def reset(self) -> None:
         """Forget the warm start, and the branch of the algebraic variables."""
-        self._branch: Dynamics | None = None
+        self._branch: Branch | None = None
         self._windows: Array | None = None
         self._multipliers = np.empty(0)
 
@@ -151,7 +151,7 @@ class Planner:
         scheme = scheme or self._affordable(dynamics.scheme)
         if scheme not in self._problems:
             self._problems[scheme] = _Problem(goal, scheme, self._max_iterations)
-        self._problem, self._dynamics, self._branch = self._problems[scheme], dynamics, dynamics
+        self._problem, self._dynamics, self._branch = self._problems[scheme], dynamics, dynamics.branch
         stage, z_size = self._problem.stage, dynamics.scale[len(now.x) :]
         place = stage.window
 
@@ -288,12 +288,12 @@ class Planner:
         goal, stage = self._goal, self._problem.stage
         if solution.failure or not goal.model.algebraics:
             return solution
-        place, u = stage.window, np.empty(len(goal.model.inputs))
-        self._dynamics.interpreted._p = now.p
-        for k, window in enumerate(solution.variables[stage.index] * self._scale):
-            u[goal.moved], u[goal.measured] = window[place["u"]], now.disturbances[k]
-            x, t = np.concatenate([window[place["x"]], now.x[goal.nx :]]), now.t + (k + 1) * goal.model.dt
-            if self._dynamics.is_off_branch(x, window[place["z"]], u, t):
+        dynamics, place, scaled = self._dynamics, stage.window, solution.variables[stage.index]
+        for k in np.flatnonzero(stage.orientations(scaled, self._data) != dynamics.branch.anchor[0]):
+            window, u, maps = scaled[k] * self._scale, np.empty(len(goal.model.inputs)), dynamics.interpreted
+            u[goal.moved], u[goal.measured], maps._p = window[place["u"]], now.disturbances[k], now.p
+            x, z = np.concatenate([window[place["x"]], now.x[goal.nx :]]), window[place["z"]]
+            if dynamics.differ(z, dynamics.near(z, maps.root)(x, u, now.t + (k + 1) * goal.model.dt)):
                 return solution._replace(failure="the plan left the algebraic variables' branch")
         return solution
 

@@ -109,11 +109,12 @@ class Stage:
         controlled, late = goal.expressions(*after)
         early = goal.expressions(start, v["z"], u, given["p"], given["t"])[1]
         limits = ca.vertcat(ca.SX(0, 1), *(late[k] for k in at_end), *(early[k] for k in at_start))
+        self._algebraic = model._equations.algebraic(*after)
         residuals = given["rows"] * ca.vertcat(
             v["u_before"] + v["move"] - v["u"],
             implicit,
             reached - v["x"],
-            model._equations.algebraic(*after),
+            self._algebraic,
             limits + v["margin"] - v["excess"],
         )
         error = controlled - given["target"]
@@ -171,6 +172,12 @@ class Stage:
         """Each stage's limits, in their own units."""
         return self._limits(windows.ravel(), data.ravel())[0].reshape(len(data), self._limit_count)
 
+    def orientations(self, windows: Array, data: Array) -> Array:
+        """For each stage, the sign that tells its algebraic variables' branch from the neighbouring ones."""
+        count = len(self.goal.model.algebraics)
+        matrices = self._root_slopes(windows.ravel(), data.ravel())[0].reshape(-1, count, count)
+        return np.asarray(np.linalg.slogdet(matrices)[0])
+
     def integration_error(self, windows: Array, data: Array) -> float:
         """How far an explicit scheme's states are from those of twice the steps, relative to their scales."""
         error = np.abs(self._refined(windows.ravel(), data.ravel())[0]).max()
@@ -181,6 +188,10 @@ class Stage:
         slopes = [ca.fabs(ca.jacobian(part, self._symbols[0])) for part in self._watched]
         largest = [[ca.mmax(row) for row in ca.vertsplit(part)] if part.numel() else [] for part in slopes]
         return self.mapped("slopes", [ca.vertcat(ca.SX(0, 1), *part) for part in largest])
+
+    @cached_property
+    def _root_slopes(self) -> Buffered:
+        return self.mapped("root_slopes", [ca.jacobian(self._algebraic, self._symbols[0][self.window["z"]])])
 
     @cached_property
     def _limits(self) -> Buffered:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arrival_cost.roots import Array
+from mhe.integration.branch import Branch
 from mhe.integration.dynamics import Dynamics, state_scales
 
 from .goal import Goal
@@ -26,11 +27,11 @@ class Situation(NamedTuple):
 
 
 def survey(
-    goal: Goal, now: Situation, xs: Array, us: Array, earlier: Dynamics | None
+    goal: Goal, now: Situation, xs: Array, us: Array, earlier: Branch | None
 ) -> tuple[Dynamics, Array, Array, Array]:
     """The dynamics along a guess, the sizes of its states and inputs, and the algebraic variables now.
 
-    Those stay on the branch of the ``earlier`` dynamics.
+    Those stay on the ``earlier`` branch.
     """
     nx = goal.nx
     model = goal.model.with_parameters(dict(zip(goal.model.parameters, now.p.tolist(), strict=True)))
@@ -41,7 +42,7 @@ def survey(
     u[goal.moved], u[goal.measured] = us[0], now.disturbances[0]
     dynamics = Dynamics(model, now.x, state_scales(model, seen), u, compiled=False)
     if earlier is not None:
-        dynamics.z[:], dynamics.anchor[:] = earlier.z, earlier.anchor
+        dynamics.branch.follow(earlier)
     z = dynamics.settle(now.x, u, now.t)
 
     reached, by_state = dynamics.transition(u, now.t, model.dt).linearise(now.x)

@@ -11,6 +11,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 
+from ..integration.branch import Branch
 from ..integration.calls import quietly
 from ..integration.interpreted import Interpreted
 from ..model.equations import Equations
@@ -59,25 +60,23 @@ def _source(equations: Equations, method: str) -> str | None:
     return header + maps + build.sources(["batch.c"])
 
 
-def compile_maps(model: Model, method: str, scale: Array, z: Array, anchor: Array) -> Compiled | None:
+def compile_maps(model: Model, method: str, scale: Array, branch: Branch) -> Compiled | None:
     """The compiled twin of `Interpreted`, or None if it cannot be built."""
     source = build.has_compiler() and _source(model._equations, method)
     library = build.load(source) if source else None
-    return None if library is None else Compiled(library, model, method, scale, z, anchor)
+    return None if library is None else Compiled(library, model, method, scale, branch)
 
 
-def _rebuilt(model: Model, method: str, scale: Array, z: Array, anchor: Array) -> Compiled | Interpreted:
-    return compile_maps(model, method, scale, z, anchor) or Interpreted(model, method, scale, z, anchor)
+def _rebuilt(model: Model, method: str, scale: Array, branch: Branch) -> Compiled | Interpreted:
+    return compile_maps(model, method, scale, branch) or Interpreted(model, method, scale, branch)
 
 
 class Compiled:
     """The interface of `Interpreted`, on a library."""
 
-    def __init__(
-        self, library: Any, model: Model, method: str, scale: Array, z: Array, anchor: Array
-    ) -> None:
-        self._library, self._recipe = library, (model, method, scale, z, anchor)
-        self._nx, self._ny, self._nz = len(model.states), len(model.outputs), len(z)
+    def __init__(self, library: Any, model: Model, method: str, scale: Array, branch: Branch) -> None:
+        self._library, self._recipe = library, (model, method, scale, branch)
+        self._nx, self._ny, self._nz = len(model.states), len(model.outputs), len(branch.z)
         self._struct = _Maps()
         self.address = ctypes.addressof(self._struct)
         library.maps_open.argtypes, library.maps_open.restype = [c_void_p], c_size_t
@@ -85,8 +84,7 @@ class Compiled:
         library.maps_advance.argtypes = [*start, c_double, c_int, c_void_p, c_void_p]
         library.maps_measure.argtypes = [*start, c_void_p, c_void_p]
         library.maps_algebraics.argtypes = [c_void_p, c_void_p, c_void_p, c_double, c_void_p]
-        self.arrays = {"parameters": model._parameter_values(), "scale": scale, "z": z, "anchor": anchor}
-        self.arrays["first_guess"] = model._typical(model.algebraics)
+        self.arrays = {"parameters": model._parameter_values(), "scale": scale, **vars(branch)}
         self.arrays["work"] = np.zeros(library.maps_open(self.address))
         self.arrays["z_lower"], self.arrays["z_upper"] = map(np.array, model._box(model.algebraics))
         for name, array in self.arrays.items():

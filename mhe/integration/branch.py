@@ -23,27 +23,39 @@ Solve = Callable[[Array, Array], tuple[Array, float]]
 _MOST_SOLVES, _SHORTEST_STEP = 40, 1 / 256
 
 
-def no_anchor(model: Model) -> Array:
-    """The anchor before any solution."""
-    size = 2 + len(model.states) + len(model.inputs) + len(model.algebraics)
-    return np.zeros(size if model.algebraics else 0)
+class Branch:
+    """Where the search for a model's algebraic variables starts. Maps share its arrays, so change them in place.
 
-
-def root_on_branch(
-    solve: Solve, point: Array, guesses: tuple[Array, Array], anchor: Array, *, moves_anchor: bool
-) -> Array:
-    """The root on the anchor's branch, or where that does not reach ``point``, any root.
-
-    ``guesses`` holds the latest root and the model's own guess. The first may be singular, as at a shut valve.
+    Attributes:
+        z: The latest root.
+        first_guess: The model's own guess, for when that is singular, as at a shut valve.
+        anchor: The solution whose branch is kept to.
     """
-    z, sign = solve(point, guesses[0])
-    if not np.isfinite(z).all() and not np.array_equal(*guesses):
-        z, sign = solve(point, guesses[1])
-    if sign * anchor[0] < 0 and (continued := _continued(solve, point, anchor)) is not None:
-        z, sign = continued, anchor[0]
-    if sign and (moves_anchor or not anchor[0]):
-        anchor[:] = sign, *point, *z
-    return z
+
+    def __init__(self, model: Model) -> None:
+        self.first_guess = model._typical(model.algebraics)
+        self.z = self.first_guess.copy()
+        self.anchor = np.zeros(2 + len(model.states) + len(model.inputs) + len(self.z) if len(self.z) else 0)
+
+    def reset(self) -> None:
+        """Return to the model's guess, before any solution."""
+        self.z[:], self.anchor[:] = self.first_guess, 0.0
+
+    def follow(self, other: Branch) -> None:
+        """Go on from where another is."""
+        self.z[:], self.anchor[:] = other.z, other.anchor
+
+    def root(self, solve: Solve, point: Array, *, moves_anchor: bool) -> Array:
+        """The root on the anchor's branch, or where that does not reach ``point``, any root."""
+        anchor = self.anchor
+        z, sign = solve(point, self.z)
+        if not np.isfinite(z).all() and not np.array_equal(self.z, self.first_guess):
+            z, sign = solve(point, self.first_guess)
+        if sign * anchor[0] < 0 and (continued := _continued(solve, point, anchor)) is not None:
+            z, sign = continued, anchor[0]
+        if sign and (moves_anchor or not anchor[0]):
+            anchor[:] = sign, *point, *z
+        return z
 
 
 def _continued(solve: Solve, point: Array, anchor: Array) -> Array | None:

@@ -12,7 +12,7 @@ from arrival_cost import Map
 from arrival_cost.roots import Array
 
 from ..compiled.stage import Compiled, compile_maps
-from .branch import no_anchor
+from .branch import Branch
 from .interpreted import Interpreted
 from .schemes import Scheme
 from .selection import AIM, TOO_COARSE, Selector, relative_error
@@ -59,8 +59,7 @@ class Dynamics:
 
     Attributes:
         scale: The sizes of the states, then of the algebraic variables.
-        z: Where Newton's method starts for the algebraic variables.
-        anchor: The solution whose branch it keeps to.
+        branch: Where Newton's method starts for the algebraic variables. ``z`` is its latest root.
         watch: The step count, the error at which the scheme is chosen again, the time of its next review,
             and the samples between reviews. The compiled step reads this.
     """
@@ -69,19 +68,20 @@ class Dynamics:
         self, model: Model, x: Array, scale: Array, u: Array | None = None, *, compiled: bool = True
     ) -> None:
         self.model = model
-        self.z, self.anchor = model._typical(model.algebraics), no_anchor(model)
+        self.branch = Branch(model)
+        self.z = self.branch.z
         sizes = [
             model.scales.get(name, abs(z) or 1.0) for name, z in zip(model.algebraics, self.z, strict=True)
         ]
         self.scale = np.concatenate([scale, sizes])
         self.watch = np.zeros(4)
         self._wants_compiled = compiled
-        self._selector = Selector(model, self.scale, self.z, self.anchor)
+        self._selector = Selector(model, self.scale, self.branch)
         self._method, self._warned = "", False
         self.maps: Compiled | Interpreted
 
         self._start = np.clip(x, *model._box(model.states))
-        invented, guessed = u is None, u is None and bool(model.inputs)
+        invented = u is None
         u = np.clip(0.0, *model._box(model.inputs)) if u is None else u
         method, steps = model._integrator
         self._usual = Scheme("rk4" if method == "auto" else method, steps or 1)
@@ -91,12 +91,10 @@ class Dynamics:
         if steps is None and (chosen := self._selector.choose(self._start, u, 0.0, model.dt)):
             self._usual = chosen[0]
         self.use(self._usual)
-        if steps is None and guessed:
+        if steps is None and invented and model.inputs:
             self.watch[2] = -np.inf  # choose again once the input is known
-        if (
-            invented
-        ):  # A root at another input or time may lie on another branch, or on none at the first sample.
-            self.z[:], self.anchor[:] = model._typical(model.algebraics), 0.0
+        if invented:  # The roots so far are for another input and time than the first sample's.
+            self.branch.reset()
         self._initial = self.state()
 
     @property
@@ -144,13 +142,6 @@ class Dynamics:
             self.z[:] = z
         return z
 
-    def is_off_branch(self, x: Array, z: Array, u: Array, t: float) -> bool:
-        """Whether a solver's algebraic variables lie on another branch than ours."""
-        maps = self.interpreted
-        return maps.orientation(x, z, u, t) != self.anchor[0] and self.differ(
-            z, self.near(z, maps.root)(x, u, t)
-        )
-
     def differ(self, z: Array, other: Array) -> bool:
         """Whether algebraic variables differ by far more than a solver's tolerance."""
         return bool((np.abs(other - z) > 0.01 * np.maximum(np.abs(z), self.scale[len(self._start) :])).any())
@@ -166,7 +157,7 @@ class Dynamics:
         """Switch to a scheme."""
         if scheme.method != self._method:
             compiled = self._wants_compiled and compile_maps(
-                self.model, scheme.method, self.scale, self.z, self.anchor
+                self.model, scheme.method, self.scale, self.branch
             )
             self.maps = compiled or self._selector.maps(scheme.method)
             self._method = scheme.method
@@ -218,7 +209,7 @@ class Dynamics:
             "usual_steps": usual_steps,
             "watch": self.watch.copy(),
             "z": self.z.copy(),
-            "anchor": self.anchor.copy(),
+            "anchor": self.branch.anchor.copy(),
         }
 
     def load(self, state: dict[str, Any] | None = None) -> None:
@@ -226,7 +217,7 @@ class Dynamics:
         state = state or self._initial
         self._usual = Scheme(str(state["methods"][1]), int(state["usual_steps"]))
         self.use(Scheme(str(state["methods"][0]), int(state["watch"][0])))
-        self.watch[:], self.z[:], self.anchor[:] = state["watch"], state["z"], state.get("anchor", 0.0)
+        self.watch[:], self.z[:], self.branch.anchor[:] = state["watch"], state["z"], state.get("anchor", 0.0)
 
     def _choose_usual(self, u: Array, t: float) -> None:
         # Runs that start alike, as in a study, share the choice.

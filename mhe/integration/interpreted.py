@@ -9,7 +9,7 @@ import numpy as np
 
 from arrival_cost.roots import Array
 
-from .branch import root_on_branch
+from .branch import Branch
 from .newton import ImplicitMap
 from .schemes import Scheme, inner_layout, single_step
 
@@ -20,20 +20,18 @@ if TYPE_CHECKING:
 class Interpreted:
     """The maps of one model under one method.
 
-    ``scale`` holds the sizes of ``x`` then ``z``, ``z`` the guess for Newton's method, and ``anchor`` the
-    solution whose branch it keeps to. All are read afresh at each call.
+    ``scale`` holds the sizes of ``x`` then ``z``. It and ``branch`` are read afresh at each call.
     """
 
-    def __init__(self, model: Model, method: str, scale: Array, z: Array, anchor: Array) -> None:
+    def __init__(self, model: Model, method: str, scale: Array, branch: Branch) -> None:
         equations = model._equations
         x, algebraics, *rest = variables = equations.variables()
         outputs = [equations.outputs(*variables), equations.algebraic(*variables)]
-        self._one_step, self._scale, self._z, self._anchor = Scheme(method, 1), scale, z, anchor
+        self._one_step, self._scale, self._branch = Scheme(method, 1), scale, branch
         (lower, upper), free = model._box(model.algebraics), np.full(len(model.states), np.inf)
         inner = inner_layout(self._one_step, -free, lower), inner_layout(self._one_step, free, upper)
         self._step = ImplicitMap(single_step(equations, method), inner)
         self._outputs = ImplicitMap(ca.Function("outputs", [x, algebraics, *rest], outputs), (lower, upper))
-        self._first_guess = model._typical(model.algebraics)
         self._p, self._nx = model._parameter_values(), len(model.states)
 
     def algebraics(self, x: Array, u: Array, t: float) -> Array:
@@ -42,16 +40,9 @@ class Interpreted:
 
     def root(self, x: Array, u: Array, t: float, *, moves_anchor: bool = False) -> Array:
         """The consistent algebraic variables."""
-        if not len(self._z):
-            return self._z
-        point = np.concatenate([[t], x, u])
-        return root_on_branch(
-            self._solve, point, (self._z, self._first_guess), self._anchor, moves_anchor=moves_anchor
-        )
-
-    def orientation(self, x: Array, z: Array, u: Array, t: float) -> float:
-        """The sign that tells the branch of ``z`` from its neighbours."""
-        return self._outputs.orientation(x, z, u, self._p, t)
+        if self._outputs.explicit:
+            return self._branch.z
+        return self._branch.root(self._solve, np.concatenate([[t], x, u]), moves_anchor=moves_anchor)
 
     def measure(self, points: Array, u: Array, t: float) -> Array:
         """The outputs at each row."""

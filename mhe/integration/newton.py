@@ -50,8 +50,8 @@ class ImplicitMap:
         return Buffered(ca.Function("newton", arguments, [jacobian]))
 
     @cached_property
-    def _pattern(self) -> Array:
-        return np.array(self._newton_matrix.function.sparsity_out(0).get_triplet())
+    def _pattern(self) -> tuple[Any, ...]:
+        return tuple(np.array(self._newton_matrix.function.sparsity_out(0).get_triplet(), dtype=int))
 
     def __call__(self, x: Array, guess: Array, scale: Array, *rest: Any) -> tuple[Array, Array]:
         """The value and ``k``."""
@@ -73,7 +73,7 @@ class ImplicitMap:
     def orientation(self, x: Array, k: Array, *rest: Any) -> float:
         """The sign of the determinant of the residual's Jacobian in ``k``, or 0 if that is not finite."""
         matrix = np.zeros((len(k), len(k)))
-        matrix[tuple(self._pattern.astype(int))] = self._newton_matrix(x, k, *rest)[0]
+        matrix[self._pattern] = self._newton_matrix(x, k, *rest)[0]
         return (
             float(np.linalg.slogdet(matrix)[0]) if np.isfinite(matrix).all() and np.isfinite(k).all() else 0.0
         )
@@ -96,7 +96,7 @@ class ImplicitMap:
         return direct - by_k.reshape(-1, len(k)) @ solve(residual_by_x.reshape(-1, len(x)))
 
     def _factor(self, x: Array, k: Array, size: Array, rest: tuple[Any, ...]) -> Callable[[Array], Array]:
-        rows, columns = self._pattern.astype(int)
+        rows, columns = self._pattern
         entries = self._newton_matrix(x, k, *rest)[0] * size[columns]
         largest = np.zeros(len(k))
         np.maximum.at(largest, rows, np.abs(entries))

@@ -11,6 +11,7 @@ import numpy as np
 from arrival_cost.roots import Array
 
 from .adaptive import Flow
+from .branch import Branch
 from .calls import Buffered
 from .interpreted import Interpreted
 from .schemes import Scheme
@@ -38,14 +39,14 @@ def relative_error(x: Array, coarse: Array, fine: Array, scale: Array) -> float:
 class Selector:
     """Picks the cheapest scheme that is accurate near a point, within what the user fixed."""
 
-    def __init__(self, model: Model, scale: Array, z: Array, anchor: Array) -> None:
-        self._model, self._scale, self._z, self._anchor = model, scale, z, anchor
+    def __init__(self, model: Model, scale: Array, branch: Branch) -> None:
+        self._model, self._scale, self._branch = model, scale, branch
         self._maps: dict[str, Interpreted] = {}
 
     def maps(self, method: str) -> Interpreted:
         """The interpreted maps of a method."""
         if method not in self._maps:
-            self._maps[method] = Interpreted(self._model, method, self._scale, self._z, self._anchor)
+            self._maps[method] = Interpreted(self._model, method, self._scale, self._branch)
         return self._maps[method]
 
     def choose(self, x: Array, u: Array, t: float, h: float) -> tuple[Scheme, float] | None:
@@ -92,14 +93,14 @@ class Selector:
         return Buffered(ca.Function("rates", list(variables), [ca.densify(jacobian)]))
 
     def _flow(self, x: Array, u: Array, t: float, h: float) -> Array:
-        z = self.maps(self._model._integrator.method).root(x, u, t) if len(self._z) else self._z
+        z = self.maps(self._model._integrator.method).root(x, u, t) if self._model.algebraics else np.empty(0)
         return self._adaptive(x, z, u, self._model._parameter_values(), t, h, self._scale)
 
     def _fastest_rate(self, x: Array, u: Array, t: float) -> float:
         x = x.copy()
         for i, side, bound in self._model._equations.walls:  # a root's slope there is no stiffness
             x[i] = bound + side * max(side * (x[i] - bound), 0.01 * self._scale[i])
-        jacobian = self._rhs_jacobian(x, self._z, u, self._model._parameter_values(), t)[0]
+        jacobian = self._rhs_jacobian(x, self._branch.z, u, self._model._parameter_values(), t)[0]
         if not np.isfinite(jacobian).all():
             return 0.0
         return float(np.abs(np.linalg.eigvals(jacobian.reshape(len(x), -1))).max())
