@@ -47,9 +47,9 @@ def _roles(parameters: list[inspect.Parameter]) -> list[str]:
     """The signal that each argument gets by its name or its place, or else the name itself."""
     names = ["t" if p.name == "time" else p.name for p in parameters]
     placed = sum(p.kind != p.KEYWORD_ONLY and p.default is p.empty for p in parameters)
-    if (form := _FORMS.get(placed)) and all(
-        name == role or not {name, role} & ({*_SIGNALS} & {*names})
-        for name, role in zip(names, form, strict=False)
+    form, claimed = _FORMS.get(placed, []), {*_SIGNALS} & {*names}
+    if form and all(
+        name == role or not {name, role} & claimed for name, role in zip(names, form, strict=False)
     ):
         return form + names[placed:]
     if placed and names[0] not in _SIGNALS and "x" not in names:

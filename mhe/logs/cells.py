@@ -60,6 +60,19 @@ def is_number(cell: Any) -> bool:
     return not isinstance(cell, str) or number_text(cell) is not None or cell.lower() in _SWITCH
 
 
+def readings(table: Table, column: int, most: int = 200) -> list[Any]:
+    """A column's first cells, less those that mean a gap."""
+    return [cell for cell in table.sample(column, most) if not (isinstance(cell, str) and is_gap(cell))]
+
+
+def plain_numbers(table: Table, column: int, most: int = 200) -> Array | None:
+    """A column's first cells as numbers with either decimal mark, or None if any is not one."""
+    try:
+        return np.array([float(str(cell).replace(",", ".")) for cell in table.sample(column, most)])
+    except ValueError:
+        return None
+
+
 def _marks(cells: Iterable[Any]) -> Iterable[str]:
     """The decimal mark of each cell that can have only one."""
     for cell in cells:

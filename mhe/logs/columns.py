@@ -6,13 +6,12 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from difflib import get_close_matches
-from itertools import pairwise
 from typing import NamedTuple
 
 from ..arguments import Names, listed
 from ..model.model import Model
 from . import dates, labels
-from .cells import is_gap, is_number
+from .cells import is_number, plain_numbers, readings
 from .options import Options
 from .table import Table
 from .time_columns import check_one_zero, goes_by_date, time_choices, usual_stamp
@@ -67,11 +66,10 @@ def other_times(table: Table, plan: Plan, options: Options) -> list[int]:
 
 
 def _rises(table: Table, column: int) -> bool:
-    try:
-        values = [float(str(cell).replace(",", ".")) for cell in table.sample(column)]
-    except ValueError:
-        return usual_stamp(table, column) is not None
-    return all(earlier < later for earlier, later in pairwise(values))
+    values = plain_numbers(table, column)
+    return (
+        usual_stamp(table, column) is not None if values is None else bool((values[1:] > values[:-1]).all())
+    )
 
 
 def plan_columns(tables: Sequence[Table], model: Model | None, options: Options) -> list[Plan]:
@@ -90,7 +88,7 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
         for table, found in zip(tables, signals, strict=True)
     ]
     by_date = goes_by_date(tables, choices, signals[0].values())
-    plans = []
+    plans, counting = [], []
     for table, found, (numeric, dated) in zip(tables, signals, choices, strict=True):
         time = dated or numeric if by_date else numeric or dated
         if model is None:
@@ -101,13 +99,12 @@ def plan_columns(tables: Sequence[Table], model: Model | None, options: Options)
                 "--map NAME=COLUMN, or leave the file out."
             )
         is_dated = bool(time) and time == dated
-        plans.append(
-            Plan(
-                found, time, is_dated, is_dated and not usual_stamp(table, time[0]), () if is_dated else dated
-            )
-        )
-    if not options.time:
-        check_one_zero(tables, [plan.time if plan.dated else () for plan in plans])
+        serial = is_dated and not usual_stamp(table, time[0])
+        plans.append(Plan(found, time, is_dated, serial, () if is_dated else dated))
+        if time and (not is_dated or labels.is_elapsed(table.labels[time[0]])):
+            counting.append(table)
+    if len(counting) > 1 and not options.time:
+        check_one_zero(counting)
     times = [table.labels[k] for table, plan in zip(tables, plans, strict=True) for k in plan.time]
     for label in options.time:
         if not labels.match([label], times + list(map(labels.without_counter, times))):
@@ -146,7 +143,7 @@ def _other_columns(table: Table, mapped: dict[str, int], time: tuple[int, ...]) 
     for k, label in enumerate(table.labels):
         if not label or k in time or k in mapped.values() or (labels.is_time(label) and bare[k] != "T"):
             continue
-        cells = [cell for cell in table.sample(k) if not (isinstance(cell, str) and is_gap(cell))]
+        cells = readings(table, k)
         if 2 * sum(is_number(cell) and not dates.is_date(cell) for cell in cells) >= len(cells):
             name = bare[k] if counts[bare[k]] == 1 else label
             columns[f"{name}.{k + 1}" if name in columns else name] = k

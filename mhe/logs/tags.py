@@ -6,10 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 from . import labels
-from .cells import is_gap, is_number
+from .cells import is_number, readings
 from .table import Table
 from .time_columns import usual_stamp
 
@@ -27,11 +26,11 @@ def separate_logs(table: Table, wanted: Sequence[str], times: Sequence[str]) -> 
     spans = [[k for k in range(*pair) if k not in dates] for pair in pairwise([*starts, len(table.labels)])]
     if len(spans) < 2 or any(len(span) < 2 for span in spans) or any(k < starts[0] for k in used):
         return [table]
-    kinds = {_kind(table, k) for k in starts if _readings(table, k)}
+    kinds = {_kind(table, k) for k in starts if readings(table, k)}
     if len(kinds) != 1 or None in kinds or any(len(found) > 1 for found in fits):
         return [table]
     spans = [span for span in spans if used.intersection(span) or not wanted]
-    filled = [span for span in spans if _readings(table, span[0])]
+    filled = [span for span in spans if readings(table, span[0])]
     if not filled:
         return [table]
     filled[0] += [k for span in spans if span not in filled for k in span[1:]]
@@ -58,11 +57,7 @@ def _repeated(table: Table, used: set[int]) -> list[int]:
 def _kind(table: Table, column: int) -> str | None:
     if stamp := usual_stamp(table, column):
         return "date" if stamp.day else "time of day"
-    return "number" if is_number(_readings(table, column)[0]) else None
-
-
-def _readings(table: Table, column: int) -> list[Any]:
-    return [cell for cell in table.sample(column) if not (isinstance(cell, str) and is_gap(cell))]
+    return "number" if is_number(readings(table, column)[0]) else None
 
 
 def _follows_its_date(table: Table, column: int, named: Sequence[int]) -> bool:

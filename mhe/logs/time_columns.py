@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from itertools import islice
 
 import numpy as np
 
+from ..arguments import listed
 from ..model.model import Model
 from . import dates, labels
-from .cells import is_gap
+from .cells import plain_numbers, readings
 from .options import Options
 from .table import Table
 
@@ -21,8 +21,7 @@ def time_choices(
     table: Table, taken: Collection[int], options: Options, model: Model | None
 ) -> tuple[tuple[int, ...], ...]:
     """The columns that give the time as a number, and those that give it as a date. Either may be none."""
-    named = [k for found in labels.match(options.time, table.labels).values() for k in found]
-    named = [0] if table.time_first else named
+    named = [0] if table.time_first else _named(table, options)
     free = [k for k in range(len(table.labels)) if k not in taken or k in named]
     stamps = {k: stamp for k in free if (stamp := usual_stamp(table, k))}
     days = [k for k, stamp in stamps.items() if stamp.day and stamp.clock is None]
@@ -41,9 +40,8 @@ def time_choices(
         numeric = [k for k in free if k not in stamps and not rank(k)[1] and (k == 0 or not rank(k)[0])]
         numeric = [k for k in numeric if table.sample(k) or not stamps]
     full = [k for k, stamp in stamps.items() if stamp.day and k not in days]
-    if (
-        clocks and not days + full
-    ):  # A spreadsheet's dates may have lost their format while its times kept theirs.
+    # A spreadsheet's dates may have lost their format while its times kept theirs.
+    if clocks and not days + full:
         days = [k for k in free if _DATE_LABEL.match(table.labels[k]) and _is_serial(table, k, None)]
     dated: tuple[int, ...] = ()
     if full and not (clocks and _at_midnight(table, full[0])):
@@ -59,18 +57,13 @@ def time_choices(
     return tuple(sorted((k for k in numeric if k not in dated), key=rank)[:1]), dated
 
 
-def check_one_zero(tables: Sequence[Table], times: Sequence[tuple[int, ...]]) -> None:
-    """Refuse to align logs by hours that each counts from its own start, if their dates differ."""
-    begins = {
-        day
-        for table, time in zip(tables, times, strict=True)
-        if len(time) == 1 and labels.is_elapsed(table.labels[time[0]])
-        for day in islice(filter(None, (_first_day(table, (k,)) for k in range(len(table.labels)))), 1)
-    }
+def check_one_zero(counting: Sequence[Table]) -> None:
+    """Refuse to align logs by times that each counts from its own start, if they begin on different days."""
+    begins = {day: table.source for table in counting if (day := _first_day(table)) is not None}
     if len(begins) > 1:
         raise ValueError(
-            "The logs begin on different days, and have elapsed times but no times of day. Add those, or name "
-            "the elapsed times with --time if they count from one zero."
+            f"{listed(begins.values())} begin on different days, and not every log has times of day. Add those, "
+            "or name the columns of elapsed time with --time if they count from one zero."
         )
 
 
@@ -85,18 +78,12 @@ def goes_by_date(
         (table,), (number,), (day, *_) = tables, numbers[0], days[0]
         return any(day < k < number for k in signals) and not _shared_day(table, days[0])
     # Each instrument counts from its own zero, so only dates can align several logs.
-    coarse = [table for table, dated in zip(tables, days, strict=True) if _shared_day(table, dated)]
-    if coarse and len(set(map(_first_day, tables, days))) > 1:
-        raise ValueError(
-            f"{coarse[0].source} has several rows a day and no time of day, and the logs begin on different "
-            "days. Add times of day, or name the columns of numbers with --time if they count from one zero."
-        )
-    return not coarse
+    return not any(map(_shared_day, tables, days))
 
 
 def usual_stamp(table: Table, column: int) -> dates.Stamp | None:
     """The fullest of a column's first cells, if most of them are dates or times of day."""
-    cells = [cell for cell in table.sample(column, 20) if not (isinstance(cell, str) and is_gap(cell))]
+    cells = readings(table, column, 20)
     if _DATE_LABEL.match(table.labels[column]):  # where 20240131 is no number
         cells = [dates.unpacked_day(cell) for cell in cells]
     stamps = [stamp for cell in cells if dates.is_date(cell) and (stamp := dates.parse(cell))]
@@ -105,19 +92,22 @@ def usual_stamp(table: Table, column: int) -> dates.Stamp | None:
     return max(stamps, key=lambda stamp: (stamp.day is not None, stamp.clock is not None))
 
 
-def _first_day(table: Table, dated: tuple[int, ...]) -> int | None:
-    stamp = dates.parse(str(dates.unpacked_day(next(iter(table.sample(dated[0], 1)), ""))))
-    return stamp.day.day_first or stamp.day.month_first if stamp and stamp.day else None
+def _named(table: Table, options: Options) -> list[int]:
+    return [k for found in labels.match(options.time, table.labels).values() for k in found]
+
+
+def _first_day(table: Table) -> int | None:
+    for k in range(len(table.labels)):
+        if (usual := usual_stamp(table, k)) and usual.day:
+            stamp = dates.parse(str(dates.unpacked_day(readings(table, k, 20)[0])))
+            return stamp.day.day_first or stamp.day.month_first if stamp and stamp.day else None
+    return None
 
 
 def _is_serial(table: Table, column: int, model: Model | None) -> bool:
     """Whether numbers are dates that lost their format: packed digits, or days from 1982 to 2100."""
-    label = table.labels[column]
-    try:
-        days = np.array([float(str(cell).replace(",", ".")) for cell in table.sample(column, 20)])
-    except ValueError:
-        return False
-    if not len(days) or labels.time_unit(label, table.units.get(column, "")):
+    label, days = table.labels[column], plain_numbers(table, column, 20)
+    if days is None or not len(days) or labels.time_unit(label, table.units.get(column, "")):
         return False
     if all(map(dates.from_digits, days.tolist())):
         return bool(days.min() > 1e8)
@@ -138,7 +128,7 @@ def _is_packed_clock(table: Table, column: int, options: Options) -> bool:
     cells = first + [str(cell).removesuffix(".0") for cell in table.part(slice(-1, None)).sample(column)]
     if not cells or any(dates.unpacked_clock(cell) == cell for cell in first):
         return False
-    named = {k for found in labels.match(options.time, table.labels).values() for k in found}
+    named = set(_named(table, options))
     digits = max(len(cell) for cell in cells if dates.unpacked_clock(cell) != cell)
     carries = _carries_at_sixty(first)
     padded = any(len(cell) == 5 and cell[0] == "0" for cell in cells)
