@@ -231,7 +231,7 @@ class Plant:
         return values | dict(zip(model.parameters, parameters.T, strict=True))
 
     def _outputs(self) -> Array:
-        return np.asarray(self._maps.measure(self.x[None], self._applied, self.t)[0])
+        return np.array(self._maps.outputs(self.x, self._z, self._applied, self.t))
 
     def _move(self) -> Array:
         t, dt = self.t, self.model.dt

@@ -44,11 +44,15 @@ class Interpreted:
             return self._branch.z
         return self._branch.root(self._solve, np.concatenate([[t], x, u]), moves_anchor=moves_anchor)
 
+    def outputs(self, x: Array, z: Array, u: Array, t: float) -> Array:
+        """The outputs where the algebraic variables are known."""
+        return self._outputs.value(x, z, u, self._p, t)
+
     def measure(self, points: Array, u: Array, t: float) -> Array:
         """The outputs at each row."""
         if self._outputs.explicit and len(points) > 1:
             return self._outputs.batch(points, u, self._p, t)
-        return np.array([self._outputs.value(x, self.root(x, u, t), u, self._p, t) for x in points])
+        return np.array([self.outputs(x, self.root(x, u, t), u, t) for x in points])
 
     def measure_jacobian(self, x: Array, u: Array, t: float) -> tuple[Array, Array]:
         """The outputs and their Jacobian."""
