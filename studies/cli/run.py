@@ -71,6 +71,12 @@ def run(
     if state and state.exists():
         options = _on_saved_axis(options, restore_state(state, estimator), state)
         resumed = estimator.t
+    elif estimator.t is not None:
+        click.echo(
+            f"Note: {setup} has already run the estimator up to t = {estimator.t:g}, and the log goes on from "
+            "there. To start from x0, end the file with estimator.reset().",
+            err=True,
+        )
     lasting = live or state is not None
     reader = LogReader(estimator.model, options, lasting=lasting)
     if resumed is not None:

@@ -138,3 +138,10 @@ def test_reading_and_estimating_both_show_progress(monkeypatch, terminal):
     assert "Reading log.csv" in done.stderr
     assert "Estimating" in done.stderr
     assert len(parsed(done.stdout)) == 300
+
+
+def test_an_estimator_that_the_setup_has_run_is_pointed_out():
+    Path("used.py").write_text(f"{SETUP}\nestimator.step(1.0, 0.0, t=5)\n")
+    done = invoke("run", "used.py", "log.csv")
+    assert done.exit_code == 1 and "already run the estimator up to t = 5" in done.stderr
+    assert "already run" not in invoke("run", "setup.py", "log.csv").stderr
